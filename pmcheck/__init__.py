@@ -1,0 +1,37 @@
+"""Leave-one-out predictive p-values for PyMC models with latent effects, from one fit."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package does not wait for PyMC.
+_HOMES = {
+    "PmcheckError": "errors",
+    "PmcheckWarning": "errors",
+    "Areas": "data.areas",
+    "expected_counts": "data.standardise",
+    "load_dataset": "data.datasets",
+    "read_areas": "data.reader",
+    "CAR": "models.car",
+    "disease_model": "models.disease",
+    "fit": "sampling",
+    "compute_pvalues": "crossval.pvalues",
+    "regenerate_latent": "crossval.ghost",
+    "refit_pvalues": "crossval.refit",
+    "summary": "report.summary",
+    "compare_methods": "report.compare",
+    "loo": "report.elpd",
+    "check": "workflow",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pmcheck' has no attribute {name!r}")
+    return getattr(import_module(f"pmcheck.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

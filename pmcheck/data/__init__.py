@@ -1,0 +1,1 @@
+"""Files in, a validated `Areas` out. Nothing here imports PyMC."""

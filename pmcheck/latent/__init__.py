@@ -1,0 +1,1 @@
+"""Reads a PyMC model: its observation family, and the conditional of each latent value."""

@@ -1,0 +1,1 @@
+"""PyMC declarations of the built-in models."""
