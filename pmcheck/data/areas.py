@@ -1,0 +1,295 @@
+"""The validated table of areas that every model starts from."""
+
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pmcheck.data.ids import as_ids, as_text, require_unique
+from pmcheck.errors import PmcheckError, name_some
+
+MAX_AREAS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Areas:
+    """Counts, expected counts and neighbours of a set of areas, all in one order.
+
+    It is validated when built and holds copies of its inputs, which it takes by position.
+    `read_areas` builds one from files, joining by id; `dataclasses.replace` gives a changed copy.
+
+    Parameters
+    ----------
+    ids : array_like
+        Unique labels. Kept as int64 if all are integers without leading zeros, else as text.
+    observed : array_like
+        Whole numbers of cases, NaN where the count is missing.
+    expected : array_like
+        Expected cases. Zero marks an area with no information, which can have no cases.
+    adjacency : array_like or sparse array
+        Symmetric and binary, with an empty diagonal. Kept as a `scipy.sparse.csr_array`.
+    names : array_like, optional
+        What to call the areas in tables and messages. By default, the ids.
+    covariates : pandas.DataFrame or mapping, optional
+        Numeric columns, none of them constant or a linear function of the others.
+    geometry : geopandas.GeoSeries, optional
+        Outlines, for maps.
+    population : array_like, optional
+        People at risk, which the binomial model takes as its numbers of trials.
+
+    Examples
+    --------
+    >>> Areas(ids=["a", "b"], observed=[3, 0], expected=[1.2, 1.8], adjacency=[[0, 1], [1, 0]])
+    <Areas: 2 areas, 3 cases, 1 edge>
+    """
+
+    ids: np.ndarray
+    observed: np.ndarray
+    expected: np.ndarray
+    adjacency: sparse.csr_array
+    names: np.ndarray
+    covariates: pd.DataFrame
+    geometry: Any
+    population: np.ndarray | None
+
+    def __init__(
+        self,
+        ids: Any,
+        observed: Any,
+        expected: Any,
+        adjacency: Any,
+        names: Any = None,
+        covariates: Any = None,
+        geometry: Any = None,
+        population: Any = None,
+    ) -> None:
+        ids = _checked_ids(ids)
+        names = _checked_names(names, ids)
+        places = label_areas(ids, names)
+        observed = _checked_amounts("observed", observed, places, missing=True)
+        expected = _checked_amounts("expected", expected, places)
+        _check_counts(observed, expected, places)
+        if population is not None:
+            population = _checked_amounts("population", population, places)
+        vars(self).update(
+            ids=ids,
+            observed=observed,
+            expected=expected,
+            adjacency=_checked_adjacency(adjacency, places),
+            names=names,
+            covariates=_checked_covariates(covariates, places),
+            geometry=None if geometry is None else _checked_geometry(geometry, len(ids)),
+            population=population,
+        )
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        sizes = (len(self), "area"), (np.nansum(self.observed), "case"), (self._edges, "edge")
+        return f"<Areas: {', '.join(counted(*size) for size in sizes)}>"
+
+    def describe(self) -> str:
+        """Say what was read: totals, edges, components, islands and missing counts."""
+        return "\n".join(f"{label:<16}{value}" for label, value in self._facts().items())
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th>{label}</th><td style="text-align:left">{escape(value)}</td></tr>'
+            for label, value in self._facts().items()
+        )
+        counts = {key: getattr(self, key) for key in ("ids", "names", "observed", "expected")}
+        table = pd.concat([pd.DataFrame(counts), self.covariates], axis=1)
+        return f"<table>{rows}</table>{table.to_html(index=False, max_rows=6, escape=True)}"
+
+    @property
+    def _edges(self) -> int:
+        return int(self.adjacency.nnz // 2)
+
+    def _facts(self) -> dict[str, str]:
+        places = label_areas(self.ids, self.names)
+
+        def listed(mask: np.ndarray) -> str:
+            return f"{mask.sum():,}: {name_some(places[mask])}" if mask.any() else "0"
+
+        degree = np.diff(self.adjacency.indptr)
+        facts = {
+            "Areas": f"{len(self):,}",
+            "Observed": f"{np.nansum(self.observed):,.0f}",
+            "Expected": f"{self.expected[~np.isnan(self.observed)].sum():,.1f}",
+            "Missing counts": listed(np.isnan(self.observed)),
+            "Zero expected": listed(self.expected == 0),
+            "Covariates": ", ".join(self.covariates.columns) or "none",
+            "Edges": f"{self._edges:,} ({degree.min()} to {degree.max()} neighbours an area)",
+            "Islands": listed(degree == 0),
+            "Components": describe_components(self.adjacency, places),
+            "Outlines": "no" if self.geometry is None else "yes",
+        }
+        if np.isnan(self.observed).any():
+            facts["Expected"] += " in the areas with a count"
+        return facts
+
+
+def counted(number: float, noun: str) -> str:
+    """Write a number with its noun, as in "1 area" and "2,095 areas"."""
+    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def label_areas(ids: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Give each area's name with its id, as messages quote it."""
+    pairs = zip(map(str, ids.tolist()), names.tolist(), strict=True)
+    return np.array([i if name in (i, "") else f"{name} ({i})" for i, name in pairs], dtype=object)
+
+
+def describe_components(adjacency: sparse.csr_array, places: np.ndarray) -> str:
+    """Count the connected parts of the map, and name an area in each that is not an island."""
+    count, part = connected_components(adjacency, directed=False)
+    _, first, sizes = np.unique(part, return_index=True, return_counts=True)
+    largest_first = np.argsort(-sizes, kind="stable")
+    parts = [f"{sizes[k]:,} areas with {places[first[k]]}" for k in largest_first if sizes[k] > 1]
+    if len(parts) < count:
+        parts.append(counted(count - len(parts), "island"))
+    return "1" if count == 1 else f"{count:,}: {name_some(parts)}"
+
+
+def refuse_areas(bad: np.ndarray, places: np.ndarray, cause: str, remedy: str) -> None:
+    """Raise an error that names the areas where `bad` holds, if there are any."""
+    if bad.any():
+        where = f"{counted(bad.sum(), 'area')}: {name_some(places[bad])}"
+        raise PmcheckError(f"{cause} in {where}. {remedy}")
+
+
+def _one_each(what: str, values: Any, size: int, dtype: type) -> np.ndarray:
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array: np.ndarray = np.array(values, dtype=dtype)
+    except (TypeError, ValueError) as error:
+        raise PmcheckError(f"{what} must hold one number for each area ({error}).") from error
+    if array.shape != (size,):
+        raise PmcheckError(
+            f"{what} has shape {array.shape}, but there are {size} ids. Give one value an area."
+        )
+    return array
+
+
+def _checked_ids(values: Any) -> np.ndarray:
+    if np.ndim(values) != 1 or not 0 < len(values) <= MAX_AREAS:
+        raise PmcheckError(
+            f"ids has shape {np.shape(values)}. Give a list of 1 to {MAX_AREAS:,} labels."
+        )
+    ids = as_ids(values)
+    blank = np.flatnonzero(ids.astype(str) == "")
+    if blank.size:
+        raise PmcheckError(f"ids is blank at position {name_some(blank)}. Give every area an id.")
+    require_unique(ids, "ids")
+    return ids
+
+
+def _checked_names(values: Any, ids: np.ndarray) -> np.ndarray:
+    names = ids if values is None else _one_each("names", values, len(ids), object)
+    return np.array([as_text(name) or str(i) for name, i in zip(names, ids, strict=True)])
+
+
+def _checked_amounts(
+    what: str, values: Any, places: np.ndarray, missing: bool = False
+) -> np.ndarray:
+    amounts = _one_each(what, values, len(places), float)
+    unusable = np.isinf(amounts) if missing else ~np.isfinite(amounts)
+    refuse_areas(unusable, places, f"{what} is missing or infinite", "Give a finite number.")
+    remedy = "Correct it, or leave it blank if it is a code for a missing value."
+    refuse_areas(amounts < 0, places, f"{what} is negative", remedy)
+    return amounts
+
+
+def _check_counts(observed: np.ndarray, expected: np.ndarray, places: np.ndarray) -> None:
+    fractional = observed % 1 > 0
+    if fractional.any():
+        refuse_areas(
+            fractional,
+            places,
+            f"observed is fractional (the first is {observed[fractional][0]})",
+            "The models are for whole numbers of cases: give counts, not rates or shares of cases.",
+        )
+    refuse_areas(
+        (expected == 0) & (observed > 0),
+        places,
+        "There are cases but zero expected cases",
+        "No relative risk can explain that: correct the expected count or the population, or "
+        "leave the count blank.",
+    )
+
+
+def _checked_adjacency(values: Any, places: np.ndarray) -> sparse.csr_array:
+    size = len(places)
+    try:
+        matrix = sparse.csr_array(values, dtype=float, copy=True)
+    except (TypeError, ValueError) as error:
+        raise PmcheckError(
+            f"adjacency must be a {size} x {size} matrix. read_areas takes other forms."
+        ) from error
+    if matrix.shape != (size, size):
+        raise PmcheckError(f"adjacency has shape {matrix.shape}, but there are {size} ids.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    for cause, faults, remedy in (
+        ("holds values other than 0 and 1", matrix != (matrix != 0), "Make it binary."),
+        ("links an area to itself", sparse.diags_array(matrix.diagonal()), "Empty the diagonal."),
+        ("is not symmetric", matrix != matrix.T, "Give every link in both directions."),
+    ):
+        bad = np.isin(np.arange(size), faults.nonzero()[0])
+        refuse_areas(bad, places, f"adjacency {cause}", remedy)
+    return matrix
+
+
+def _checked_covariates(values: Any, places: np.ndarray) -> pd.DataFrame:
+    try:
+        given = pd.DataFrame(values)
+    except (TypeError, ValueError) as error:
+        raise PmcheckError(f"covariates must be a DataFrame or a dict ({error}).") from error
+    columns = {
+        str(name): _one_each(f"The covariate {name!r}", column, len(places), float)
+        for name, column in given.items()
+    }
+    if len(columns) < given.shape[1]:
+        raise PmcheckError(f"Covariates share a name: {name_some(given.columns)}. Give each once.")
+    for name, column in columns.items():
+        cause = f"The covariate {name!r} is missing or infinite"
+        refuse_areas(~np.isfinite(column), places, cause, "Fill it in, or leave those areas out.")
+        if np.ptp(column) <= 1e-12 * np.abs(column).max():
+            raise PmcheckError(
+                f"The covariate {name!r} is constant ({column[0]:g}), so its effect cannot be "
+                "told from the intercept. Leave it out."
+            )
+    frame = pd.DataFrame(columns, index=pd.RangeIndex(len(places)))
+    _check_independent(frame)
+    return frame
+
+
+def _check_independent(frame: pd.DataFrame) -> None:
+    """Refuse the first covariate that the intercept and the earlier covariates determine."""
+    design = frame.to_numpy(dtype=float)
+    design = design / np.abs(design).max(axis=0)
+    design = (design - design.mean(axis=0)) / design.std(axis=0)
+    for k in range(1, design.shape[1]):
+        slopes = np.linalg.lstsq(design[:, :k], design[:, k])[0]
+        if np.std(design[:, k] - design[:, :k] @ slopes) < 1e-6:
+            others = name_some(map(repr, frame.columns[:k][np.abs(slopes) > 1e-6]))
+            raise PmcheckError(
+                f"The covariate {frame.columns[k]!r} is collinear with {others}, so their "
+                "effects cannot be told apart. Leave one of them out."
+            )
+
+
+def _checked_geometry(values: Any, size: int) -> Any:
+    if getattr(getattr(values, "dtype", None), "name", None) != "geometry" or len(values) != size:
+        raise PmcheckError(
+            f"geometry must be a GeoSeries of {size} outlines. read_areas takes other forms."
+        )
+    import geopandas
+
+    return geopandas.GeoSeries(values).reset_index(drop=True).copy()
