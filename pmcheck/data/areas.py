@@ -165,7 +165,7 @@ def refuse_areas(bad: np.ndarray, places: np.ndarray, cause: str, remedy: str) -
 
 def _one_each(what: str, values: Any, size: int, dtype: type) -> np.ndarray:
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         array: np.ndarray = np.array(values, dtype=dtype)
     except (TypeError, ValueError) as error:

@@ -1,6 +1,7 @@
 """Ids of areas: one spelling for each, and joins between sources that spell them differently."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +12,7 @@ import pandas as pd
 from pmcheck.errors import PmcheckError, name_some
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_DIGITS = re.compile(r"0*([0-9]+)(?:[.,]0+)?")
+_DIGITS = re.compile(r"0*([0-9]{1,40})(?:[.,](?!000$)0+)?")
 
 
 def as_text(value: Any) -> str:
@@ -28,7 +29,8 @@ def as_text(value: Any) -> str:
 def as_ids(values: Iterable[Any]) -> np.ndarray:
     """Give ids as int64 where that loses nothing, and otherwise as text."""
     texts = [as_text(value) for value in values]
-    bare = [re.sub(r"[.,]0+$", "", text) for text in texts]
+    # 1,000 and 1.000 may be a thousand, so three zeros are not taken for decimals.
+    bare = [re.sub(r"[.,](?!000$)0+$", "", text) for text in texts]
     if all(map(_PLAIN_INTEGER.fullmatch, bare)) and len(set(bare)) == len(set(texts)):
         return np.array([int(text) for text in bare], dtype=np.int64)
     return np.array(texts, dtype=str)
@@ -44,10 +46,16 @@ def require_unique(ids: Iterable[Any], source: str) -> None:
         )
 
 
+def fold(text: str) -> str:
+    """Reduce text to a form that ignores letter case, spacing and how accents are stored."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def loose(text: str) -> str:
     """Reduce an id to what survives a spreadsheet: no leading zeros, ".0" or letter case."""
+    text = fold(text)
     digits = _DIGITS.fullmatch(text)
-    return digits[1] if digits else " ".join(text.casefold().split())
+    return digits[1] if digits else text
 
 
 def locate(labels: Iterable[Any], ids: Iterable[Any], source: str) -> np.ndarray:

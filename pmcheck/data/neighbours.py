@@ -1,0 +1,280 @@
+"""Neighbours in any form, brought to one list of links."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pmcheck.data.cells import is_missing, to_number
+from pmcheck.data.files import checked_path, is_path, read_text
+from pmcheck.data.graph_files import parse_graph
+from pmcheck.data.grids import Grid, is_workbook, split_text, split_workbook
+from pmcheck.data.ids import as_text, fold, locate, loose
+from pmcheck.data.links import Links
+from pmcheck.data.tables import PARQUET_SUFFIXES, is_default, load_table
+from pmcheck.errors import PmcheckError, name_some, warn
+
+LIST_COLUMNS = ("neighbours", "neighbors")
+_ENDS = [
+    ("from", "to"),
+    ("i", "j"),
+    ("source", "target"),
+    ("node1", "node2"),
+    ("id1", "id2"),
+    ("origin", "destination"),
+    *((a, b) for a in ("id", "focal") for b in ("neighbour", "neighbor", *LIST_COLUMNS)),
+]
+_WEIGHTS = ("weight", "weights", "w", "wij")
+_PLAIN_WEIGHTS = {"0": 0.0, "1": 1.0, "false": 0.0, "true": 1.0}
+
+
+def read_links(neighbours: Any, ids: np.ndarray, encoding: str | None) -> Links:
+    """Read a file or an object of neighbours. The ids only help to recognise its layout."""
+    source = "the neighbours argument"
+    packages = {kind.__module__.partition(".")[0] for kind in type(neighbours).__mro__}
+    if is_path(neighbours):
+        return _from_file(neighbours, ids, encoding)
+    if "libpysal" in packages:
+        return _from_libpysal(neighbours)
+    if "networkx" in packages and hasattr(neighbours, "adj"):
+        weighted = {
+            node: {other: edge.get("weight", 1) for other, edge in around.items()}
+            for node, around in neighbours.adj.items()
+        }
+        return from_lists(weighted.keys(), weighted.values(), ids, "the NetworkX graph")
+    if isinstance(neighbours, Mapping | pd.Series):
+        return from_lists(neighbours.keys(), [v for _, v in neighbours.items()], ids, source)
+    if isinstance(neighbours, pd.DataFrame):
+        return _from_frame(neighbours, ids, source)
+    if sparse.issparse(neighbours):
+        return _from_matrix(neighbours, source)
+    if isinstance(neighbours, Iterable):
+        return _from_rows(neighbours, ids, source)
+    raise PmcheckError(
+        f"neighbours cannot be a {type(neighbours).__name__}. Give a file, a column name, an edge "
+        "list, a dict, a matrix, or a libpysal or NetworkX graph."
+    )
+
+
+def from_lists(nodes: Iterable[Any], lists: Iterable[Any], ids: np.ndarray, source: str) -> Links:
+    """Read each area's neighbours from a list, a dict of weights, or text such as "5, 9, 11"."""
+    nodes = list(nodes)
+    spelt = [as_text(label) for label in [*ids, *nodes]]
+    known, letters = set(map(loose, spelt)), set("".join(spelt))
+    # A character separates or encloses ids only if no id contains it.
+    marks = "".join(mark for mark in ",;|/\n\t []{}()'\"" if mark not in letters) or "\n"
+    heads, tails, weights = [], [], []
+    for node, around in zip(nodes, lists, strict=True):
+        if isinstance(around, str | bytes) or not isinstance(around, Iterable):
+            text = re.sub(r"^c(?=\()", "", as_text(around))
+            around = [w.strip() for w in re.split(f"[{re.escape(marks)}]", text) if w.strip()]
+            # spdep writes 0 for no neighbours.
+            if loose(text) not in known and (text == "0" or is_missing(text)):
+                around = []
+        for other, weight in (
+            around.items() if isinstance(around, Mapping) else ((other, 1) for other in around)
+        ):
+            if weight != 0:
+                heads.append(node)
+                tails.append(other)
+                weights.append(weight)
+    return Links(source, heads, tails, _weights(weights), nodes)
+
+
+def _from_libpysal(graph: Any) -> Links:
+    if hasattr(graph, "unique_ids"):
+        nodes = list(graph.unique_ids)
+    elif getattr(graph, "id_order", None) is not None:
+        nodes = list(graph.id_order)
+    else:
+        raise PmcheckError(f"A libpysal {type(graph).__name__} has no ids. Give a Graph or a W.")
+    links = _from_matrix(graph.sparse, "the libpysal graph", nodes)
+    links.labelling = "index"
+    return links
+
+
+def _from_file(name: Any, ids: np.ndarray, encoding: str | None) -> Links:
+    path = checked_path(name)
+    if path.suffix.lower() in PARQUET_SUFFIXES:
+        return _from_frame(load_table(path).frame, ids, str(path))
+    if is_workbook(path):
+        grid = split_workbook(path, None, ())
+    else:
+        text = read_text(path, encoding)
+        if links := parse_graph(text, str(path), path.suffix.lower()):
+            return links
+        grid = split_text(text, str(path), ())
+    start = next((k for k, row in enumerate(grid.rows[:100]) if _end_columns(row)), None)
+    if start is not None:
+        return _from_edges(grid.below(start), ids, headed=True)
+    return _from_grid(grid.below(_first_full_row(grid, ids)), ids)
+
+
+def _first_full_row(grid: Grid, ids: np.ndarray) -> int:
+    """Skip titles, up to the row before the first that has two ids or numbers."""
+    known = {loose(as_text(label)) for label in ids}
+    for k, row in enumerate(grid.rows[:100]):
+        if sum(_is_value(cell, known) for cell in row) >= 2:
+            above = [cell for cell in grid.rows[k - 1] if as_text(cell)] if k else []
+            return k - 1 if len(above) >= 2 and len(grid.rows[k - 1]) <= len(row) else k
+    return grid.header(())
+
+
+def _is_value(cell: Any, known: set[str]) -> bool:
+    return loose(as_text(cell)) in known or to_number(cell) is not None
+
+
+def _from_frame(frame: pd.DataFrame, ids: np.ndarray, source: str) -> Links:
+    header = list(frame.columns)
+    if _end_columns(list(frame.index.names)):
+        return _from_frame(frame.reset_index(), ids, source)
+    square = not _end_columns(header) and frame.shape[0] == frame.shape[1]
+    if square and _is_matrix(frame.to_numpy(), ids):
+        if is_default(frame.index) and is_default(frame.columns):
+            return _from_matrix(frame.to_numpy(), source)
+        # Rows with no labels of their own follow the order of the columns.
+        bare = is_default(frame.index) and (locate(header, frame.index, source) < 0).any()
+        return _from_matrix(frame.to_numpy(), source, header if bare else list(frame.index), header)
+    if is_default(frame.columns):
+        return _from_rows(frame.to_numpy(dtype=object), ids, source)
+    rows = [header, *frame.to_numpy(dtype=object).tolist()]
+    return _from_grid(Grid(source, rows, list(range(-1, len(frame)))), ids, headed=True)
+
+
+def _from_rows(values: Any, ids: np.ndarray, source: str) -> Links:
+    if isinstance(values, np.ndarray) and values.shape == (len(ids), len(ids)):
+        return _from_matrix(values, source)
+    try:
+        rows = [[row] if isinstance(row, str) else list(row) for row in values]
+    except TypeError:
+        rows = [[]]
+    widths = set(map(len, rows))
+    if widths == {len(rows)} and _is_matrix(rows, ids):
+        return _from_matrix(rows, source)
+    if widths not in ({2}, {3}, set()):
+        raise PmcheckError(
+            "neighbours must be pairs of ids or a square matrix. For a list of neighbours for "
+            "each area, give a dict by id."
+        )
+    if not rows:
+        return Links(source, [], [])
+    return _from_edges(Grid(source, rows, list(range(len(rows)))), ids, headed=False)
+
+
+def _is_matrix(square: Any, ids: np.ndarray) -> bool:
+    """Tell a matrix from an edge list so short that it is square too."""
+    size = len(square)
+    return size > 3 or (size == len(ids) and all(0 in _weights(row) for row in square))
+
+
+def _from_grid(grid: Grid, ids: np.ndarray, headed: bool | None = None) -> Links:
+    """Tell a matrix, with or without labels, from an edge list."""
+    header, body = grid.rows[0], grid.rows[1:]
+    height, width = len(grid.rows), len(header)
+    named = [cell for cell in header if as_text(cell)]
+    if not _end_columns(header) and (len(named) > 3 or len(named) == len(ids) > 2):
+        if height == width + 1:
+            return _from_matrix(body, grid.source, *(() if _is_counting(header) else (header,)))
+        if height == width and to_number(header[0]) is not None and width != len(ids) + 1:
+            return _from_matrix(grid.rows, grid.source)
+        if height == width:
+            labels = [row[0] for row in body]
+            return _from_matrix([row[1:] for row in body], grid.source, labels, header[1:])
+        if width >= len(ids):
+            raise PmcheckError(
+                f"{grid.source} has {height} rows and {width} columns, so it is not a square "
+                "matrix. It may be cut off: export it again."
+            )
+    if headed is None:
+        known = {loose(as_text(label)) for label in ids}
+        headed = not any(_is_value(cell, known) for cell in header)
+    return _from_edges(grid, ids, headed)
+
+
+def _is_counting(header: Sequence[Any]) -> bool:
+    """Tell R's stand-ins for column names: V1, V2 and so on."""
+    return list(map(as_text, header)) == [f"V{k + 1}" for k in range(len(header))]
+
+
+def _from_matrix(
+    cells: Any, source: str, rows: list[Any] | None = None, columns: list[Any] | None = None
+) -> Links:
+    if not sparse.issparse(cells):
+        numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+        cells = np.asarray(cells, float) if numeric else np.array([_weights(r) for r in cells])
+    if cells.ndim != 2 or cells.shape[0] != cells.shape[1]:
+        raise PmcheckError(f"The matrix in {source} has shape {cells.shape}. Give a square one.")
+    matrix = sparse.coo_array(cells, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    labels = list(range(matrix.shape[0])) if rows is None else rows
+    ends = labels
+    if columns is not None and not _is_counting(columns):
+        order = locate(columns, labels, source)
+        if len(set(order[order >= 0])) < len(labels):
+            raise PmcheckError(
+                f"The matrix in {source} has row labels that no column has: "
+                f"{name_some(np.delete(np.array(labels, dtype=object), order[order >= 0]))}. "
+                "Label the rows and the columns with the same ids, each once."
+            )
+        ends = [labels[k] for k in order]
+    heads, tails = [labels[k] for k in matrix.row], [ends[k] for k in matrix.col]
+    labelling: Any = "rows" if rows is None else "ids"
+    if columns is not None and _is_counting(columns):
+        labelling = "either"
+    return Links(source, heads, tails, matrix.data, labels, labelling=labelling)
+
+
+def _end_columns(header: Sequence[Any]) -> list[int]:
+    names = [fold(as_text(cell)) for cell in header]
+    pair = next((pair for pair in _ENDS if set(pair) <= set(names)), ())
+    return [names.index(name) for name in pair]
+
+
+def _from_edges(grid: Grid, ids: np.ndarray, headed: bool) -> Links:
+    """Read two columns of ids and perhaps one of weights, or an id and its list of neighbours."""
+    width, rows = len(grid.rows[0]), grid.rows[headed:]
+    names = [fold(as_text(cell)) for cell in grid.rows[0]] if headed else ["", "", "weight"][:width]
+    weight = next((k for k, name in enumerate(names) if name in _WEIGHTS), None)
+    # A column with no heading holds the row numbers of R or pandas.
+    rest = [k for k, name in enumerate(names) if k != weight and (name or not headed)]
+    ends = _end_columns(names) or rest
+    if len(ends) != 2 or len(names) != width:
+        raise PmcheckError(
+            f"{grid.source} is not a GAL, GWT, INLA or GeoBUGS file, a square matrix or an edge "
+            f"list: it starts with {name_some(repr(as_text(c)[:40]) for c in grid.rows[0])}. In "
+            "an edge list, call the two columns of ids 'from' and 'to'."
+        )
+    if not rows:
+        raise PmcheckError(f"{grid.source} has a header but no links. Save or export it again.")
+    numeric = [names[k] for k in rest if k not in ends and to_number(rows[0][k]) is not None]
+    if numeric:
+        warn(f"{grid.source}: every link counts alike; {name_some(numeric)} was not used.")
+    heads, tails = ([row[k] for row in rows] for k in ends)
+    if names[ends[1]] in LIST_COLUMNS and len(set(map(as_text, heads))) == len(heads):
+        return from_lists(heads, tails, ids, grid.source)
+    weights = np.ones(len(rows)) if weight is None else _weights([row[weight] for row in rows])
+    for k, (head, tail) in enumerate(zip(heads, tails, strict=True)):
+        if not as_text(head) or not as_text(tail):
+            raise PmcheckError(
+                f"{grid.source}, {grid.place(k + headed)}: a link needs two ids. Complete the "
+                "row, or delete it: an island needs none."
+            )
+    kept = np.flatnonzero(weights != 0)
+    heads, tails = [heads[k] for k in kept], [tails[k] for k in kept]
+    return Links(grid.source, heads, tails, weights[kept], pairs=True)
+
+
+def _weights(cells: Iterable[Any]) -> np.ndarray:
+    """Give NaN for what is not a number, which is refused once its areas can be named."""
+    return np.array([_weight(cell) for cell in cells], dtype=float)
+
+
+def _weight(cell: Any) -> float | None:
+    if not isinstance(cell, str):
+        return to_number(cell)
+    text = cell.strip().lower()
+    return _PLAIN_WEIGHTS[text] if text in _PLAIN_WEIGHTS else to_number(text.replace(",", "."))
