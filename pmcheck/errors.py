@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from numbers import Integral
 from sys import _getframe
 
 
@@ -36,3 +37,9 @@ def require_choice(argument: str, value: object, choices: Iterable[str]) -> None
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise PmcheckError(f"{argument}={value!r} is not known. Choose from {listed}.")
+
+
+def require_count(argument: str, value: object, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise PmcheckError(f"{argument}={value!r} must be a whole number, at least {least}.")

@@ -1,0 +1,113 @@
+"""The ``areas`` group: what a result needs of the map, so that it stands alone on disk."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import special
+
+from pmcheck import groups
+from pmcheck.data.areas import Areas
+from pmcheck.models.car import edge_list, symmetric
+from pmcheck.numerics.jit import slices
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What a built-in model was made from."""
+
+    areas: Areas
+    spatial: str
+    likelihood: str
+    priors: str  # "default", "stern_cressie" or "custom"
+    counted: NDArray  # the area of each observation
+
+
+def attach(model: Any, source: Source) -> None:
+    """Let a model remember its source."""
+    model._pmcheck_source = source
+
+
+def source_of(model: Any) -> Source | None:
+    """Give the source of a built-in model, and None for any other."""
+    return getattr(model, "_pmcheck_source", None)
+
+
+def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Make the ``areas`` group of a built-in model's fit. Other models have none."""
+    source = source_of(model)
+    if source is None:
+        return {}
+    areas = source.areas
+    group = xr.Dataset(
+        {
+            "name": ("area", areas.names.astype(object)),
+            "observed": ("area", areas.observed.copy()),
+            "expected": ("area", areas.expected.copy()),
+            "edges": (("edge", "end"), np.column_stack(edge_list(areas.adjacency))),
+        },
+        {"area": np.array(areas.ids, dtype=None if areas.ids.dtype.kind == "i" else object)},
+        {
+            "spatial": source.spatial,
+            "likelihood": source.likelihood,
+            "priors": source.priors,
+            "format_version": groups.FORMAT_VERSION,
+        },
+    )
+    if "s" in posterior:
+        group["relative_risk"] = "area", _relative_risk(source, posterior["s"])
+    if len(areas.covariates.columns):
+        group["covariates"] = ("area", "covariate"), areas.covariates.to_numpy(float, copy=True)
+        group.coords["covariate"] = np.array(areas.covariates.columns, dtype=object)
+    if areas.population is not None:
+        group["population"] = "area", areas.population.copy()
+    if areas.geometry is not None:
+        _add_outlines(group, areas.geometry)
+    return {"areas": group}
+
+
+def _relative_risk(source: Source, s: xr.DataArray) -> NDArray:
+    """Give the posterior mean of each area's risk over its expected risk."""
+    areas, total = source.areas, np.zeros(s.sizes["area"])
+    for rows in slices(s.sizes["draw"], 2**19 // (len(total) * s.sizes["chain"])):
+        values = s.isel(draw=rows).transpose("chain", "draw", "area").to_numpy()
+        if source.likelihood == "binomial" and areas.population is not None:
+            with np.errstate(all="ignore"):
+                base = areas.expected / areas.population
+                total += (special.expit(values + special.logit(base)) / base).sum(axis=(0, 1))
+        else:
+            total += np.exp(values).sum(axis=(0, 1))
+    return total / (s.sizes["chain"] * s.sizes["draw"])
+
+
+def _add_outlines(group: xr.Dataset, geometry: Any) -> None:
+    """Store polygons as plain rings, holes wound the other way, so that plots need no extra."""
+    import shapely
+
+    parts, area_of_part = shapely.get_parts(shapely.normalize(np.array(geometry)), return_index=True)
+    rings, part_of_ring = shapely.get_rings(parts, return_index=True)
+    if len(rings):
+        group["outline"] = ("vertex", "axis"), shapely.get_coordinates(rings)
+        group["ring_length"] = "ring", shapely.get_num_coordinates(rings)
+        group["ring_area"] = "ring", area_of_part[part_of_ring]
+        group.attrs["geographic"] = int(geometry.crs is not None and geometry.crs.is_geographic)
+
+
+def areas_from(group: xr.Dataset) -> Areas:
+    """Read the areas back, without their outlines."""
+    first, second = group["edges"].to_numpy().T
+    covariates = None
+    if "covariates" in group:
+        covariates = pd.DataFrame(group["covariates"].values, columns=group["covariate"].values)
+    return Areas(
+        ids=group["area"].values,
+        names=group["name"].values,
+        observed=group["observed"].values,
+        expected=group["expected"].values,
+        adjacency=symmetric(first, second, 1.0, group.sizes["area"]),
+        covariates=covariates,
+        population=group["population"].values if "population" in group else None,
+    )

@@ -1,0 +1,271 @@
+"""Poisson, binomial and negative binomial probabilities, averaged over a normal predictor.
+
+With t the predictor on the canonical scale, all three share one form. The mass at y is
+proportional to exp(shape(a, b, t)), and P(Y > y | t) = P(T < t) for a variable T with density
+proportional to exp(shape(y + 1, b', t)): the log of a gamma variable (written b = inf), or the
+logit of a beta variable. Every integrand is then log-concave and analytic, so the trapezoid
+rule converges geometrically once its step resolves both the normal and the likelihood.
+
+The kernels stay in one file because Numba's cache notices changes only in a function's own file.
+"""
+
+from math import ceil, erfc, exp, expm1, inf, lgamma, log, log1p, nan, pi, sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pmcheck.numerics.jit import kernel
+
+POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(3)
+_MASS, _BY_PARTS, _DIRECT = range(3)
+_LOG_ROOT_2PI = 0.5 * log(2 * pi)
+_REACH = 7.3  # normal mass beyond it is 3e-13 ...
+_TABLE_FLOOR = 1e-6  # ... so a tabulated sum above this is right to 3e-7
+
+
+@kernel
+def _shape(a: float, b: float, t: float) -> float:
+    if b == inf:
+        return a * t - exp(t)
+    return (a if t < 0 else -b) * t - (a + b) * log1p(exp(-abs(t)))
+
+
+@kernel
+def _slopes(a: float, b: float, t: float) -> tuple[float, float]:
+    """Give the first derivative of `_shape`, and minus the second."""
+    if b == inf:
+        return a - exp(t), exp(t)
+    p, q = 1 / (1 + exp(-t)), 1 / (1 + exp(t))
+    return a * q - b * p, (a + b) * p * q
+
+
+@kernel
+def _log_norm(a: float, b: float) -> float:
+    return lgamma(a) if b == inf else lgamma(a) + lgamma(b) - lgamma(a + b)
+
+
+@kernel
+def _beta_fraction(a: float, b: float, x: float) -> float:
+    """Evaluate the continued fraction of the incomplete beta function (DLMF 8.17.22)."""
+    c, d = 1.0, 1 / (1 - (a + b) * x / (a + 1))
+    value = d
+    for m in range(1, 200_000):
+        even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
+        d, c = 1 / (1 + even * d), 1 + even / c
+        value *= d * c
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        d, c = 1 / (1 + odd * d), 1 + odd / c
+        value *= d * c
+        if not abs(d * c - 1) > 1e-13:
+            break
+    return value / a
+
+
+@kernel
+def _log_tail(a: float, b: float, norm: float, t: float, side: float) -> float:
+    """Give log P(T < t) for side +1, and log P(T > t) for side -1."""
+    if b == inf:
+        x = exp(t)
+        below = x < a
+        term = total = 1 / a if below else 1 / x
+        k = 1.0
+        while term > 1e-15 * total:
+            term *= x / (a + k) if below else (a - k) / x
+            total += term
+            k += 1
+    else:
+        x = 1 / (1 + exp(-t))
+        below = x < (a + 1) / (a + b + 2)
+        total = _beta_fraction(a, b, x) if below else _beta_fraction(b, a, 1 / (1 + exp(t)))
+    near = min(_shape(a, b, t) - norm + log(total), 0.0)
+    return near if below == (side > 0) else log(-expm1(near))
+
+
+@kernel
+def _log_ndtr(z: float) -> float:
+    if z > -30:
+        return log(0.5 * erfc(-z / sqrt(2.0)))
+    u = 1 / (z * z)
+    return -0.5 * z * z - log(-z) - _LOG_ROOT_2PI + log1p(u * (-1 + u * (3 - 15 * u)))
+
+
+@kernel
+def _mode(a: float, b: float, mean: float, sd: float) -> float:
+    """Maximise exp(shape) times the normal density, by Newton's method inside a bracket."""
+    precision = 1 / (sd * sd)
+    edge = log((1.0 if b == inf else a + b) / precision)
+    low = min(mean, -edge) - 1
+    high = max(mean, log(a + 1) if b == inf else edge) + 1
+    t, last = mean, inf
+    for _ in range(200):
+        slope, curvature = _slopes(a, b, t)
+        slope, curvature = slope - (t - mean) * precision, curvature + precision
+        step = slope / curvature
+        if abs(step) < 0.01 and abs(step * slope) < 0.01:
+            break
+        low, high = (t, high) if slope > 0 else (low, t)
+        if not (low < t + step < high and abs(step) < 0.5 * last):
+            step = 0.5 * (low + high) - t
+        t, last = t + step, abs(step)
+    return t
+
+
+@kernel
+def _log_integral(a: float, b: float, mean: float, sd: float, side: float) -> float:
+    """Average over a normal t, in logs: exp(shape) for side 0, else a tail as in `_log_tail`."""
+    norm = _log_norm(a, b) if side else 0.0
+    if sd < 1e-9:
+        return _log_tail(a, b, norm, mean, side) if side else _shape(a, b, mean)
+    form, start, curvature = _MASS, _mode(a, b, mean, sd), 0.0
+    if side:
+        # Integrate the narrower of the two densities against the other's distribution function.
+        centre = log(a) if b == inf else log(a / b)
+        curvature = _slopes(a, b, centre)[1]
+        form = _DIRECT if sd * sd * (curvature + 1) < 1 else _BY_PARTS
+        if side * (mean - centre) > 0:
+            start = mean if form == _DIRECT else centre
+    curvature = max(curvature, _slopes(a, b, start)[1])
+    step = 1 / sqrt(2 * curvature + 1.2 / (sd * sd) + 5)
+    peak, total = nan, 0.0
+    for direction in (1, -1):
+        for k in range(0 if direction > 0 else 1, 1_000_000):
+            t = start + direction * k * step
+            z = (t - mean) / sd
+            if form == _MASS:
+                value = _shape(a, b, t) - 0.5 * z * z
+            elif form == _DIRECT:
+                value = _log_tail(a, b, norm, t, side) - 0.5 * z * z
+            else:
+                value = _shape(a, b, t) - norm + _log_ndtr(-side * z)
+            if not value <= peak:
+                total, peak = (total * exp(peak - value) if total else 0.0), value
+            term = exp(value - peak)
+            total += term
+            if not term > 1e-10 * total:
+                break
+    scale = log(step) if form == _BY_PARTS else log(step / sd) - _LOG_ROOT_2PI
+    return peak + log(total) + scale
+
+
+@kernel
+def _terms(kind: int, y: float, size: float, mean: float, sd: float) -> tuple[float, float, float]:
+    """Give log P(Y < y), log P(Y = y) and log P(Y > y)."""
+    if mean != mean or sd != sd or y != y:
+        return nan, nan, nan
+    if kind == NEGATIVE_BINOMIAL and size > 1e9:  # lgamma differences would lose the digits
+        kind, mean = POISSON, mean + log(size)
+    mean = min(max(mean, -600.0), 600.0)
+    if kind == POISSON:
+        b = b_less = inf
+        constant, centre = -lgamma(y + 1), log(y + 0.5)
+    else:
+        b = size - y if kind == BINOMIAL else size
+        b_less = b + 1 if kind == BINOMIAL else b
+        constant = -_log_norm(y + 1, b_less) - log(y + b_less)
+        centre = log((y + 0.5) / (b + 0.5))
+        if y + b == 0:
+            return -inf, 0.0, -inf
+    equal = min(constant + _log_integral(y, b, mean, sd, 0.0), 0.0)
+    # The tail that faces away from the mean comes first. The other is the rest, unless small.
+    upper_first = b == 0 or (y > 0 and mean < centre)
+    less = greater = -inf
+    rest = -expm1(equal)
+    for first in (True, False):
+        upper = first == upper_first
+        if (b if upper else y) == 0:
+            continue
+        if not first and rest > 0.1:
+            value = log(rest)
+        elif upper:
+            value = _log_integral(y + 1, b, mean, sd, 1.0)
+        else:
+            value = _log_integral(y, b_less, mean, sd, -1.0)
+        rest -= exp(value)
+        less, greater = (less, value) if upper else (value, greater)
+    return less, equal, greater
+
+
+@kernel
+def _one_unit(
+    kind: int, y: float, size: NDArray, mean: NDArray, sd: NDArray, out: NDArray, row: int
+) -> None:
+    """Fill one unit's draws, from a table of the family on a uniform grid where that is exact."""
+    sharpness = 2 * (y + 1) + 2 * sqrt(y) + 8
+    low, high, least, total, shared = inf, -inf, inf, 0.0, True
+    for d in range(len(mean)):
+        low, high = min(low, mean[d] - _REACH * sd[d]), max(high, mean[d] + _REACH * sd[d])
+        least, total = min(least, sd[d]), total + sd[d]
+        shared = shared and size[d] == size[0] and abs(mean[d]) < 600
+    least = max(least, total / len(mean) / 16)
+    step = 1 / sqrt(1 / (least * least) + sharpness)
+    usable = shared and step > 0 and (high - low) / step < 10 * len(mean)
+    table = np.empty((int((high - low) / step) + 2 if usable else 0, 3))
+    for k in range(len(table)):
+        less, equal, greater = _terms(kind, y, size[0], low + k * step, 0.0)
+        table[k, 0], table[k, 1], table[k, 2] = exp(less), exp(equal), exp(greater)
+    full = kind == BINOMIAL and y == size[0]
+    for d in range(len(mean)):
+        m, s = mean[d], sd[d]
+        if usable and s >= least:
+            stride = max(int(1 / (step * sqrt(1 / (s * s) + sharpness))), 1)
+            gap = stride * step / s
+            count = int(2 * _REACH / gap) + 1
+            k = ceil((m - _REACH * s - low) / step)
+            if count < 1500:
+                # Normal weights by recurrence: each is the last times a ratio that shrinks evenly.
+                z = (low + k * step - m) / s
+                weight = exp(-0.5 * z * z - _LOG_ROOT_2PI) * gap
+                ratio, shrink = exp(-gap * (z + 0.5 * gap)), exp(-gap * gap)
+                less = equal = greater = 0.0
+                for _ in range(count):
+                    less += weight * table[k, 0]
+                    equal += weight * table[k, 1]
+                    greater += weight * table[k, 2]
+                    weight *= ratio
+                    ratio *= shrink
+                    k += stride
+                if min(equal, 1.0 if y == 0 else less, 1.0 if full else greater) > _TABLE_FLOOR:
+                    out[0, row, d], out[1, row, d] = log(less), log(equal)
+                    out[2, row, d] = log(greater)
+                    continue
+        out[0, row, d], out[1, row, d], out[2, row, d] = _terms(kind, y, size[d], m, s)
+
+
+@kernel
+def _all_units(
+    kind: int, y: NDArray, size: NDArray, mean: NDArray, sd: NDArray, out: NDArray
+) -> None:
+    for row in range(len(y)):
+        _one_unit(kind, y[row], size[row], mean[row], sd[row], out, row)
+
+
+def count_terms(
+    kind: int, y: ArrayLike, size: ArrayLike, mean: NDArray, sd: ArrayLike = 0.0
+) -> NDArray:
+    """Give the logs of P(Y < y), P(Y = y) and P(Y > y) when the predictor is normal.
+
+    Parameters
+    ----------
+    kind : int
+        `POISSON` (the predictor is the log mean), `BINOMIAL` (the log odds) or
+        `NEGATIVE_BINOMIAL` (the log of the mean over ``size``).
+    y : array of shape (units,)
+    size : array that broadcasts to (units, draws)
+        Trials, or the negative binomial's shape. Not read for the Poisson.
+    mean, sd : arrays of shape (units, draws)
+        Of the predictor. With ``sd=0`` nothing is integrated.
+
+    Returns
+    -------
+    array of shape (3, units, draws)
+    """
+
+    def full(values: ArrayLike, shape: tuple[int, ...]) -> NDArray:
+        array = np.asarray(values, dtype=float)
+        array = array if array.shape == shape else np.broadcast_to(array, shape)
+        return np.require(array, requirements="CW")  # one signature, so one compilation
+
+    out = np.empty((3, *mean.shape))
+    arrays = (full(values, mean.shape) for values in (size, mean, sd))
+    _all_units(kind, full(y, mean.shape[:1]), *arrays, out)
+    return out

@@ -1,0 +1,44 @@
+"""How kernels are compiled, and how work is spread over threads."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, release the GIL, and cache on disk wherever Numba can write."""
+    options = {"nogil": True, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache is writable
+        return numba.njit(**options)(function)
+
+
+def cores() -> int:
+    """Count the cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """Map in order over a few threads, holding few unread items or results at a time."""
+    workers = min(cores(), 8)  # each thread holds a chunk, so this bounds memory
+    pending: deque[Future[Any]] = deque()
+    with ThreadPoolExecutor(workers) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def slices(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into consecutive slices."""
+    step = max(int(step), 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
