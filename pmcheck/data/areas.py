@@ -207,6 +207,7 @@ def _checked_amounts(
 
 
 def _check_counts(observed: np.ndarray, expected: np.ndarray, places: np.ndarray) -> None:
+    refuse_areas(observed > 2**53, places, "observed is too large for a count", "Correct it.")
     fractional = observed % 1 > 0
     if fractional.any():
         refuse_areas(

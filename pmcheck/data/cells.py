@@ -74,7 +74,17 @@ class NumberReader:
         """
         column = self.table.column(name, option)
         if column.dtype.kind in "iuf":
-            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+            values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        else:
+            values = self._parse(column, name, option, whole, counts)
+        # Beyond these bounds, products and ratios of counts and populations overflow.
+        extreme = (np.abs(values) > 1e100) | (whole & (values > 0) & (values < 1e-100))
+        if extreme.any():
+            row = int(extreme.argmax())
+            raise self._error(name, row, f"{values[row]:g}", "is out of range. Correct it.")
+        return values
+
+    def _parse(self, column: pd.Series, name: str, option: str, whole: bool, counts: bool) -> Any:
         cells = _without_percent(column) if option == "covariates" else list(column)
         readings = {mark: [to_number(cell, mark) for cell in cells] for mark in ".,"}
         differ = [k for k, cell in enumerate(cells) if _depends_on_mark(cell, readings, k)]

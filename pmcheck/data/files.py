@@ -94,7 +94,7 @@ def read_text(path: Path, encoding: str | None) -> str:
     if re.search("[\x01-\x08\x0e-\x19]", text):
         raise _not_text(path)
     text = re.sub(r"(?m)^```\w*$", "", unicodedata.normalize("NFC", text))
-    if not text.strip():
+    if not re.search(r"[^\s,;]", text):
         raise PmcheckError(f"{path} is empty. Save or export it again.")
     return text
 

@@ -13,6 +13,8 @@ from pmcheck.errors import PmcheckError, name_some
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _DIGITS = re.compile(r"0*([0-9]{1,40})(?:[.,](?!000$)0+)?")
+# R writes 100000 as 1e+05. Longer numbers in this form have usually lost digits.
+_EXPONENT = re.compile(r"[0-9](\.[0-9]+)?e\+0?[0-9]")
 
 
 def as_text(value: Any) -> str:
@@ -54,6 +56,8 @@ def fold(text: str) -> str:
 def loose(text: str) -> str:
     """Reduce an id to what survives a spreadsheet: no leading zeros, ".0" or letter case."""
     text = fold(text)
+    if _EXPONENT.fullmatch(text) and float(text).is_integer():
+        return str(int(float(text)))
     digits = _DIGITS.fullmatch(text)
     return digits[1] if digits else text
 

@@ -216,7 +216,7 @@ def _end_rows(links: Links, join: Join) -> tuple[np.ndarray, np.ndarray]:
 
 def _is_binary(weights: np.ndarray, degrees: np.ndarray) -> bool:
     """All ones, or each row's share of one, as far as a few printed digits can show."""
-    return bool((weights == 1).all() or np.allclose(weights * degrees, 1, rtol=0, atol=0.011))
+    return bool((weights == 1).all() or np.allclose(weights, 1 / degrees, rtol=0.011, atol=0))
 
 
 def _integers(labels: Any) -> np.ndarray | None:

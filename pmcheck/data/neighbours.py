@@ -45,6 +45,8 @@ def read_links(neighbours: Any, ids: np.ndarray, encoding: str | None) -> Links:
             for node, around in neighbours.adj.items()
         }
         return from_lists(weighted.keys(), weighted.values(), ids, "the NetworkX graph")
+    if isinstance(neighbours, pd.Series) and neighbours.index.nlevels == 2:
+        return _from_rows([(*pair, weight) for pair, weight in neighbours.items()], ids, source)
     if isinstance(neighbours, Mapping | pd.Series):
         return from_lists(neighbours.keys(), [v for _, v in neighbours.items()], ids, source)
     if isinstance(neighbours, pd.DataFrame):
@@ -106,17 +108,27 @@ def _from_file(name: Any, ids: np.ndarray, encoding: str | None) -> Links:
         text = read_text(path, encoding)
         if links := parse_graph(text, str(path), path.suffix.lower()):
             return links
-        grid = split_text(text, str(path), ())
-    start = next((k for k, row in enumerate(grid.rows[:100]) if _end_columns(row)), None)
-    if start is not None:
-        return _from_edges(grid.below(start), ids, headed=True)
-    return _from_grid(grid.below(_first_full_row(grid, ids)), ids)
+        grid = split_text(re.sub(r"(?m)^# .*", "", text), str(path), ())
+    known = _known(ids)
+    start = _first_row(grid, known)
+    top = [fold(as_text(cell)) for cell in grid.rows[start]]
+    if tuple(top) in _ENDS and set(top) <= known:
+        raise PmcheckError(
+            f"{path}, {grid.place(start)}: {name_some(top)} could be a header or a link. Start "
+            "the file with another header, such as 'source,target'."
+        )
+    return _from_grid(grid.below(start), ids)
 
 
-def _first_full_row(grid: Grid, ids: np.ndarray) -> int:
-    """Skip titles, up to the row before the first that has two ids or numbers."""
-    known = {loose(as_text(label)) for label in ids}
+def _known(ids: np.ndarray) -> set[str]:
+    return {loose(as_text(label)) for label in ids}
+
+
+def _first_row(grid: Grid, known: set[str]) -> int:
+    """Skip titles, up to a usual header or the row before the first with two ids or numbers."""
     for k, row in enumerate(grid.rows[:100]):
+        if _end_columns(row, known):
+            return k
         if sum(_is_value(cell, known) for cell in row) >= 2:
             above = [cell for cell in grid.rows[k - 1] if as_text(cell)] if k else []
             return k - 1 if len(above) >= 2 and len(grid.rows[k - 1]) <= len(row) else k
@@ -129,9 +141,9 @@ def _is_value(cell: Any, known: set[str]) -> bool:
 
 def _from_frame(frame: pd.DataFrame, ids: np.ndarray, source: str) -> Links:
     header = list(frame.columns)
-    if _end_columns(list(frame.index.names)):
+    if _end_columns(list(frame.index.names), set()):
         return _from_frame(frame.reset_index(), ids, source)
-    square = not _end_columns(header) and frame.shape[0] == frame.shape[1]
+    square = not _end_columns(header, _known(ids)) and frame.shape[0] == frame.shape[1]
     if square and _is_matrix(frame.to_numpy(), ids):
         if is_default(frame.index) and is_default(frame.columns):
             return _from_matrix(frame.to_numpy(), source)
@@ -175,7 +187,8 @@ def _from_grid(grid: Grid, ids: np.ndarray, headed: bool | None = None) -> Links
     header, body = grid.rows[0], grid.rows[1:]
     height, width = len(grid.rows), len(header)
     named = [cell for cell in header if as_text(cell)]
-    if not _end_columns(header) and (len(named) > 3 or len(named) == len(ids) > 2):
+    known = _known(ids)
+    if not _end_columns(header, known) and (len(named) > 3 or len(named) == len(ids) > 2):
         if height == width + 1:
             return _from_matrix(body, grid.source, *(() if _is_counting(header) else (header,)))
         if height == width and to_number(header[0]) is not None and width != len(ids) + 1:
@@ -189,8 +202,7 @@ def _from_grid(grid: Grid, ids: np.ndarray, headed: bool | None = None) -> Links
                 "matrix. It may be cut off: export it again."
             )
     if headed is None:
-        known = {loose(as_text(label)) for label in ids}
-        headed = not any(_is_value(cell, known) for cell in header)
+        headed = bool(_end_columns(header, known)) or not any(_is_value(c, known) for c in header)
     return _from_edges(grid, ids, headed)
 
 
@@ -228,9 +240,10 @@ def _from_matrix(
     return Links(source, heads, tails, matrix.data, labels, labelling=labelling)
 
 
-def _end_columns(header: Sequence[Any]) -> list[int]:
+def _end_columns(header: Sequence[Any], known: set[str]) -> list[int]:
+    """Find a usual pair of headings, unless they are ids, as i and j may be."""
     names = [fold(as_text(cell)) for cell in header]
-    pair = next((pair for pair in _ENDS if set(pair) <= set(names)), ())
+    pair = next((pair for pair in _ENDS if set(pair) <= set(names) and set(pair) - known), ())
     return [names.index(name) for name in pair]
 
 
@@ -241,7 +254,7 @@ def _from_edges(grid: Grid, ids: np.ndarray, headed: bool) -> Links:
     weight = next((k for k, name in enumerate(names) if name in _WEIGHTS), None)
     # A column with no heading holds the row numbers of R or pandas.
     rest = [k for k, name in enumerate(names) if k != weight and (name or not headed)]
-    ends = _end_columns(names) or rest
+    ends = _end_columns(names, set()) or rest
     if len(ends) != 2 or len(names) != width:
         raise PmcheckError(
             f"{grid.source} is not a GAL, GWT, INLA or GeoBUGS file, a square matrix or an edge "

@@ -204,28 +204,27 @@ def _explain_no_expected(table: Table) -> None:
 
 
 def _totals(table: Table, id: str | None, name: str | None, summed: list[str]) -> np.ndarray:
-    """Mark rows that are labelled as totals, and a first or last row that sums the others."""
-    named = {"id": id, "name": name}
-    labels = [table.column(column, option) for option, column in named.items() if column]
-    totals = np.zeros(len(table), dtype=bool)
+    """Mark the rows that their labels, or else their numbers, show to be totals."""
+    labels = [table.column(c, option) for option, c in {"id": id, "name": name}.items() if c]
+    totals, perhaps = np.zeros((2, len(table)), dtype=bool)
     for column in labels:
         totals |= says_total(column)
-    # The label may be in any column of a row that has no id.
-    unlabelled = np.array([not as_text(cell) for cell in labels[0]]) if id else ~totals
-    if unlabelled.any():
-        for _, column in table.frame[unlabelled].items():
-            found = says_total(column)
-            totals[unlabelled] |= found & (id is not None or found.sum() == 1)
-    if totals.any() or len(table) < 6 or not all(map(table.has, summed)):
+    for _, column in table.frame.items():
+        if column.dtype.kind == "O":
+            perhaps |= says_total(column, perhaps=True)
+    if id is not None:
+        totals |= perhaps & np.array([not as_text(cell) for cell in labels[0]])
+    if totals.any() or len(table) < 4 or not all(map(table.has, summed)):
         return totals
-    columns = [
-        [to_number(c) or to_number(c, ",") or 0 for c in table.column(s, "")] for s in summed
-    ]
-    with np.errstate(invalid="ignore", over="ignore"):
-        values = np.nan_to_num(np.array(columns, dtype=float))
-        for row in (0, -1):
-            sums = np.allclose(2 * values[:, row], values.sum(axis=1), rtol=2e-4, atol=0)
-            totals[row] = sums and values[0, row] >= 20
+    columns = [table.column(column, "") for column in summed]
+    values = np.array([[to_number(c) or to_number(c, ",") for c in x] for x in columns], float)
+    values[~(np.abs(values) < 1e100)] = 0
+    others = values.sum(axis=1, keepdims=True) - values
+    # A total may include suppressed counts, so a labelled one need only reach the sum.
+    totals = perhaps & (values >= 0.999 * others).all(axis=0)
+    if len(table) > 5:
+        equal = np.isclose(values, others, rtol=4e-4, atol=0).all(axis=0) & (values[0] >= 20)
+        totals[[0, -1]] |= equal[[0, -1]]
     return totals
 
 
@@ -311,8 +310,7 @@ def _complete(columns: dict[str, Any], places: np.ndarray, source: str, drop: bo
 def _standardise(counts: np.ndarray, population: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Apply the overall rate, among the areas that have a count, to each population."""
     for what, values in (("observed", counts), ("population", population)):
-        bad = (values < 0) | np.isinf(values)
-        refuse_areas(bad, places, f"{what} is negative or infinite", "Correct it, or blank it.")
+        refuse_areas(values < 0, places, f"{what} is negative", "Correct it, or leave it blank.")
     known = ~np.isnan(counts)
     if not counts[known].any() or not population[known].any():
         raise PmcheckError(

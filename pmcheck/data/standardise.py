@@ -83,7 +83,7 @@ def expected_counts(
 def _strata(table: Table, by: list[str]) -> np.ndarray:
     """Name the stratum of each row."""
     for name in by:
-        totals = says_total(table.column(name, "by"))
+        totals = says_total(table.column(name, "by"), perhaps=True)
         if totals.any() and not totals.all():
             raise PmcheckError(
                 f"{table.source}, {table.place(int(totals.argmax()))}: the column {name!r} has "

@@ -27,10 +27,10 @@ from pmcheck.errors import PmcheckError, name_some, warn
 
 MAP_SUFFIXES = (".shp", ".dbf", ".gpkg", ".geojson", ".json", ".fgb", ".zip")
 PARQUET_SUFFIXES = (".parquet", ".pq", ".geoparquet")
-_TOTAL = re.compile(
-    r"((grand|sub)[ -]?)?totals?\b.*|.+ totals?|totale|totaal|totalt|(ins)?gesamt|summe|sum|"
-    r"overall|all( areas| ages)?"
-)
+_IN_MEMORY = "the table"
+_TOTAL = r"((grand|sub)[ -]?)?totals?|totale|totaal|totalt|(ins)?gesamt|summe|overall|all areas"
+# These may as well be names or codes: Total Care Clinic, SUM for Sumter.
+_PERHAPS_TOTAL = rf"{_TOTAL}|.*\btotals?\b.*|sum|all( ages)?"
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,10 @@ class Table:
         texts = [as_text(cell) for cell in self.column(name, option)]
         blank = [self.place(row) for row, text in enumerate(texts) if not text]
         if blank:
+            pandas = " pandas reads an area called NA as blank, unless keep_default_na=False."
             raise PmcheckError(
                 f"{self.source}: the column {name!r} is blank in {name_some(blank)}. Fill it in, "
-                "or delete rows that hold units or notes. (pandas reads an area called NA as "
-                "blank, unless given keep_default_na=False.)"
+                f"or delete rows that hold units or notes.{pandas * (self.source == _IN_MEMORY)}"
             )
         return texts
 
@@ -105,9 +105,10 @@ def is_default(index: pd.Index) -> bool:
     return index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def says_total(cells: pd.Series) -> np.ndarray:
-    """Mark the cells that label a total."""
-    marks = [isinstance(c, str) and bool(_TOTAL.fullmatch(fold(c[:80]).strip(":*"))) for c in cells]
+def says_total(cells: pd.Series, perhaps: bool = False) -> np.ndarray:
+    """Mark the cells that label a total, or that `perhaps` do."""
+    label = re.compile(_PERHAPS_TOTAL if perhaps else _TOTAL)
+    marks = [isinstance(c, str) and bool(label.fullmatch(fold(c[:80]).strip(":*"))) for c in cells]
     return np.array(marks, dtype=bool)
 
 
@@ -132,7 +133,7 @@ def load_table(
             table = _from_grid(grid, wanted)
     elif isinstance(source, pd.DataFrame):
         check_rows("The table", len(source), most)
-        table = _from_frame(source, "the table", first=0)
+        table = _from_frame(source, _IN_MEMORY, first=0)
     else:
         raise PmcheckError(
             f"A table must be a path or a pandas DataFrame, not {type(source).__name__}."
