@@ -149,7 +149,9 @@ class CAR(Continuous):
                 )
         diagonal, zeros = cls._diagonal(graph), np.zeros(n)
         structure = [diagonal, *edge_list(graph), *spectrum(graph + sparse.diags_array(diagonal))]
-        return super().dist([mu + zeros, tau2, phi, pt.sqrt(expected + zeros), *structure], **kwargs)
+        return super().dist(
+            [mu + zeros, tau2, phi, pt.sqrt(expected + zeros), *structure], **kwargs
+        )
 
     support_point = broadcast_mean
 

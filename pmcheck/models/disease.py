@@ -82,7 +82,9 @@ def disease_model(
         if spatial not in ("iid", "none"):
             _data("edges", np.column_stack(edge_list(require_graph(areas.adjacency))))
         mean = chosen.regression(x, information + 0.5)
-        s = _field(spatial, mean, expected, areas.adjacency, chosen, (estimate, information, counted))
+        s = _field(
+            spatial, mean, expected, areas.adjacency, chosen, (estimate, information, counted)
+        )
         _counts(likelihood, s, expected, areas, counted, chosen)
     chosen.finish()
     named = "custom" if chosen.given else "stern_cressie" if chosen.flat else "default"

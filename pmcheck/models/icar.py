@@ -60,7 +60,9 @@ class ScaledICAR(Continuous):
     rv_op = ScaledICARRV()
 
     @classmethod
-    def dist(cls, mu: Any, sigma: Any, adjacency: sparse.csr_array, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, mu: Any, sigma: Any, adjacency: sparse.csr_array, **kwargs: Any
+    ) -> TensorVariable:
         """Make the distribution outside a model."""
         part = csgraph.connected_components(adjacency)[1].astype(np.int64)
         counts = np.bincount(part)

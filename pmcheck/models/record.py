@@ -25,6 +25,14 @@ class Source:
     priors: str  # "default", "stern_cressie" or "custom"
     counted: NDArray  # the area of each observation
 
+    def relative_risk(self, s: NDArray) -> NDArray:
+        """Give each area's risk over its expected risk. The last axis is the areas."""
+        if self.likelihood != "binomial" or self.areas.population is None:
+            return np.exp(s)
+        with np.errstate(all="ignore"):
+            base = self.areas.expected / self.areas.population
+            return special.expit(s + special.logit(base)) / base
+
 
 def attach(model: Any, source: Source) -> None:
     """Let a model remember its source."""
@@ -58,7 +66,7 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         },
     )
     if "s" in posterior:
-        group["relative_risk"] = "area", _relative_risk(source, posterior["s"])
+        group["relative_risk"] = "area", _mean_risk(source, posterior["s"])
     if len(areas.covariates.columns):
         group["covariates"] = ("area", "covariate"), areas.covariates.to_numpy(float, copy=True)
         group.coords["covariate"] = np.array(areas.covariates.columns, dtype=object)
@@ -69,17 +77,12 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     return {"areas": group}
 
 
-def _relative_risk(source: Source, s: xr.DataArray) -> NDArray:
-    """Give the posterior mean of each area's risk over its expected risk."""
-    areas, total = source.areas, np.zeros(s.sizes["area"])
+def _mean_risk(source: Source, s: xr.DataArray) -> NDArray:
+    """Give the posterior mean of each area's relative risk."""
+    total = np.zeros(s.sizes["area"])
     for rows in slices(s.sizes["draw"], 2**19 // (len(total) * s.sizes["chain"])):
         values = s.isel(draw=rows).transpose("chain", "draw", "area").to_numpy()
-        if source.likelihood == "binomial" and areas.population is not None:
-            with np.errstate(all="ignore"):
-                base = areas.expected / areas.population
-                total += (special.expit(values + special.logit(base)) / base).sum(axis=(0, 1))
-        else:
-            total += np.exp(values).sum(axis=(0, 1))
+        total += source.relative_risk(values).sum(axis=(0, 1))
     return total / (s.sizes["chain"] * s.sizes["draw"])
 
 
@@ -87,7 +90,9 @@ def _add_outlines(group: xr.Dataset, geometry: Any) -> None:
     """Store polygons as plain rings, holes wound the other way, so that plots need no extra."""
     import shapely
 
-    parts, area_of_part = shapely.get_parts(shapely.normalize(np.array(geometry)), return_index=True)
+    parts, area_of_part = shapely.get_parts(
+        shapely.normalize(np.array(geometry)), return_index=True
+    )
     rings, part_of_ring = shapely.get_rings(parts, return_index=True)
     if len(rings):
         group["outline"] = ("vertex", "axis"), shapely.get_coordinates(rings)

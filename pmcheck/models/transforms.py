@@ -91,6 +91,8 @@ class Shrunk(Transform):
 
     def keeping(self, kept: TensorVariable) -> "Shrunk":
         """Give the transform for a refit: it must not lean on a count that the refit lacks."""
+        if kept.type.shape != self.counted.shape:  # the mask is of another observed variable
+            return self
         order = np.zeros(len(self.estimate), dtype=int)
         order[self.counted] = np.arange(len(self.counted))
         return replace(self, information=self.information * kept[order])

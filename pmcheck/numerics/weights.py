@@ -164,3 +164,12 @@ def resample_evenly(log_weights: NDArray, count: int) -> NDArray:
 def resample_distinct(log_weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:
     """Pick draws in proportion to their weights, without replacement (the Gumbel top-k trick)."""
     return np.argsort(-(log_weights + rng.gumbel(size=log_weights.shape)), axis=-1)[..., :count]
+
+
+def split_rhat(draws: NDArray) -> NDArray:
+    """Give the split R-hat of each variable of a (chains, draws, variables) array."""
+    n = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :n], draws[:, -n:]])
+    with np.errstate(all="ignore"):
+        ratio = halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1, ddof=1).mean(axis=0)
+    return np.sqrt((n - 1) / n + ratio)

@@ -19,18 +19,26 @@ def log_integral(log_f, low, high, features):
             reach *= 2
         cuts += [a + side * reach * share for share in (1 / 16, 1 / 4, 1 / 2, 1)]
     cuts += [cut for cut in features if min(cuts) < cut < max(cuts)]
-    area = mp.quad(lambda t: mp.exp(log_f(t) - peak), sorted(cuts), method="gauss-legendre", maxdegree=4)
+    area = mp.quad(
+        lambda t: mp.exp(log_f(t) - peak), sorted(cuts), method="gauss-legendre", maxdegree=4
+    )
     return float(peak + mp.log(area))
 
 
 def poisson_by_mpmath(y, mean, sd):
     """P(Y > y) is the chance that a Gamma(y + 1) variable lies below the Poisson mean."""
-    features = [c + k * w for c, w in [(mean, sd), (np.log(y + 1), (y + 1) ** -0.5)] for k in (-8, -3, 0, 3, 8)]
+    features = [
+        c + k * w
+        for c, w in [(mean, sd), (np.log(y + 1), (y + 1) ** -0.5)]
+        for k in (-8, -3, 0, 3, 8)
+    ]
     low, high = min(mean, 0) - 30, max(mean, np.log(y + 1)) + 3
 
     def integral(a, norm, log_factor):
         constant = mp.loggamma(norm)
-        return log_integral(lambda t: a * t - mp.exp(t) - constant + log_factor(t), low, high, features)
+        return log_integral(
+            lambda t: a * t - mp.exp(t) - constant + log_factor(t), low, high, features
+        )
 
     return [
         integral(y, y, lambda t: mp.log(mp.ncdf((t - mean) / sd))) if y else -np.inf,
@@ -67,7 +75,9 @@ def test_against_scipy_on_a_fine_grid(kind):
     rng = np.random.default_rng(kind)
     z = np.linspace(-12, 12, 8001)
     for _ in range(40):
-        size = float(rng.choice([1, 3, 40, 2000])) if kind == BINOMIAL else 10 ** rng.uniform(-1.5, 4)
+        size = (
+            float(rng.choice([1, 3, 40, 2000])) if kind == BINOMIAL else 10 ** rng.uniform(-1.5, 4)
+        )
         centre = rng.normal(0, 2) - (kind == NEGATIVE_BINOMIAL) * np.log(size)
         y = frozen(kind, size, centre).rvs(random_state=rng)
         sd = rng.choice([0, 10 ** rng.uniform(-3, 0.3)], p=[0.2, 0.8])

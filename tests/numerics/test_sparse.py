@@ -17,7 +17,9 @@ def test_large_map_log_determinant_and_bounds(leroux):
     np.testing.assert_allclose(nodes[[0, -1]], exact[[0, -1]], rtol=1e-10)
     shares = np.r_[np.linspace(0.001, 0.999, 41), 1e-6, 1 - 1e-6]
     for phi in 1 / exact[0] + shares * (1 / exact[-1] - 1 / exact[0]):
-        assert weights @ np.log1p(-phi * nodes) == pytest.approx(np.log1p(-phi * exact).sum(), abs=1e-5)
+        assert weights @ np.log1p(-phi * nodes) == pytest.approx(
+            np.log1p(-phi * exact).sum(), abs=1e-5
+        )
 
 
 def test_correlate_gives_the_inverse_of_the_precision():

@@ -54,7 +54,9 @@ def chains(rng, rho, shape):
 def test_efficiency_is_arviz_ess(rho):
     draws = chains(np.random.default_rng(1), rho, (5, 4, 1000))
     expected = [float(az.ess(row, method="mean")) for row in draws]
-    np.testing.assert_allclose(weights.efficiency(draws.reshape(5, -1), 4) * 4000, expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        weights.efficiency(draws.reshape(5, -1), 4) * 4000, expected, rtol=1e-6
+    )
 
 
 def test_error_matches_the_spread_of_correlated_chains():
@@ -65,13 +67,17 @@ def test_error_matches_the_spread_of_correlated_chains():
     terms = weights.Terms(family.logcdf(2), family.logpdf(2), family.logsf(2))
     result = weights.estimate(terms, weights.normalise(0.5 * theta)[0], 2, discrete=False)
     spread = result["pvalue"].std()
-    assert result["pvalue"].mean() == pytest.approx(stats.norm.sf(2, 0.5, 2**0.5), abs=4 * spread / runs**0.5)
+    assert result["pvalue"].mean() == pytest.approx(
+        stats.norm.sf(2, 0.5, 2**0.5), abs=4 * spread / runs**0.5
+    )
     assert result["mcse"].mean() == pytest.approx(spread, rel=4 / np.sqrt(2 * runs))
 
 
 @pytest.mark.parametrize("z", [-60, 60])
 def test_extreme_units_keep_a_finite_residual(z):
-    terms = weights.Terms(*(np.full((1, 50), f(z)) for f in (stats.norm.logcdf, stats.norm.logpdf, stats.norm.logsf)))
+    terms = weights.Terms(
+        *(np.full((1, 50), f(z)) for f in (stats.norm.logcdf, stats.norm.logpdf, stats.norm.logsf))
+    )
     result = weights.estimate(terms, np.full((1, 50), -np.log(50)), 1, discrete=False)
     assert result["residual"][0] == pytest.approx(z)
     assert 0 < result["pvalue"][0] < 1 and np.isfinite(result["mcse"][0])

@@ -1,0 +1,212 @@
+"""Leave-one-out predictive p-values from one fit."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
+
+from pmcheck import groups as idata_groups
+from pmcheck import progress, results
+from pmcheck.crossval.estimator import Method, Rescaled, estimate
+from pmcheck.crossval.quadrature import integral
+from pmcheck.crossval.terms import Integral, shared
+from pmcheck.errors import PmcheckError, name_some, require_choice, require_count, warn
+from pmcheck.groups import Idata
+from pmcheck.latent.conditional import Conditional
+from pmcheck.latent.discover import discover
+from pmcheck.latent.posterior import Posterior
+from pmcheck.latent.reading import Reading
+from pmcheck.latent.units import Units
+from pmcheck.models.lookup import find_model
+from pmcheck.models.record import describe
+
+UNRELIABLE = "These p-values cannot be trusted"
+
+
+def compute_pvalues(
+    idata: Idata,
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
+    methods: Sequence[str] = ("posterior", "ghosting", "nis", "iis"),
+    latent: Any = None,
+    groups: Any = None,
+    restandardise: Any = False,
+    integration: str = "quadrature",
+    n_regenerated: int = 50,
+    smooth: bool = True,
+    random_seed: Any = None,
+    extend_inferencedata: bool = True,
+    progressbar: bool = True,
+) -> Idata:
+    """Compute each observation's predictive p-value, P(Y > y) + P(Y = y) / 2, from one fit.
+
+    A small p-value means *more* than predicted. ``"iis"`` estimates the leave-one-out p-value by
+    integrated importance sampling (Li, Feng & Qiu 2017); the other methods are for comparison.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        With a ``posterior`` group from ``model``. It may be opened lazily from disk.
+    model : pymc.Model, optional
+        By default, the model in context, or the built-in model that ``idata`` records.
+    var_name : str, optional
+        The observed variable, if the model has several.
+    methods : sequence of {"posterior", "ghosting", "nis", "iis"}
+    latent : str, list of str or object, optional
+        The variables that may be integrated out, or your own conditional. By default they are
+        found from the model. Either way the conditional is checked against the joint density.
+    groups : str or array_like, optional
+        Leave out whole groups, and give one p-value for each group's total: a dimension of the
+        observed variable, or a label for each observation.
+    restandardise : bool or array_like, default False
+        For internally standardised Poisson counts: rescale the expected counts when an area is
+        left out (Stern & Cressie 2000, section 4.1). For your own model, pass the expected
+        counts. It applies to ``"nis"`` and ``"iis"``.
+    integration : {"quadrature", "monte_carlo"}
+        ``"monte_carlo"`` is the published procedure, and ``"quadrature"`` its limit.
+    n_regenerated : int
+        With ``"monte_carlo"``, the latent values drawn for each of the two integrals of iIS.
+    smooth : bool
+        Whether to Pareto smooth the weights. Pareto k is reported either way.
+    random_seed : int or numpy.random.Generator, optional
+        For ``"monte_carlo"``. Quadrature gives the same result on every call.
+    extend_inferencedata : bool
+        If False, leave ``idata`` alone and return a new one with the results only.
+    progressbar : bool
+        Whether to show progress, should the work take more than a moment.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With a group ``pvalues_<method>`` for each method. A second call replaces them.
+
+    Warns
+    -----
+    PmcheckWarning
+        Naming the units whose estimates are unreliable.
+
+    Examples
+    --------
+    >>> with model:
+    ...     idata = pm.sample()
+    ...     pmcheck.compute_pvalues(idata)
+    >>> pmcheck.summary(idata)
+    """
+    methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for method in methods or [None]:
+        require_choice("methods", method, results.METHODS[:4])
+    require_choice("integration", integration, ["quadrature", "monte_carlo"])
+    require_count("n_regenerated", n_regenerated)
+    samples = n_regenerated if integration == "monte_carlo" else None
+    seed = int(np.random.default_rng(random_seed).integers(2**62))
+
+    model = find_model(idata, model)
+    with threadpool_limits(1, "blas"):
+        posterior = Posterior(idata, model)
+        reading = Reading(posterior.graph, posterior.reference, var_name)
+        units = Units(model, reading.target, groups)
+        if extend_inferencedata:
+            refuse_to_mix(idata, units)
+        factor = units.rescaling(restandardise, reading.target)
+        integrating = bool({"ghosting", "iis"} & set(methods))
+        conditional = discover(reading, latent, units.group) if integrating else None
+        chosen = build_methods(methods, reading, conditional, units, factor, samples)
+        with progress.bar("P-values", 1, progressbar) as advance:
+            found = estimate(
+                chosen,
+                posterior.chunks(reading.target.size),
+                (posterior.chains, posterior.draws),
+                len(units),
+                units.discrete,
+                seed if samples else 0,
+                smooth,
+                advance,
+            )
+    new = {
+        f"pvalues_{method}": units.dataset(
+            found[method],
+            method=method,
+            integrated=conditional.description
+            if conditional and method in ("ghosting", "iis")
+            else "nothing",
+            integration=integration,
+            restandardised=int(factor is not None and method in ("nis", "iis")),
+            draws=posterior.total,
+        )
+        for method in methods
+    }
+    if integrating and conditional is None:
+        level = (
+            "unit-level latent effect" if groups is None else "latent effect with one value a group"
+        )
+        warn(
+            f"The model has no {level} to integrate out, so iis is plain smoothed importance "
+            "sampling (nis), and ghosting is the posterior p-value."
+        )
+    leading = max(methods, key=results.METHODS.index)
+    _warn_unreliable(leading, found[leading], units)
+    if not extend_inferencedata or "areas" not in idata_groups.names(idata):
+        new |= describe(model, posterior.group)
+    return idata_groups.put(idata, new) if extend_inferencedata else idata_groups.build(new)
+
+
+def build_methods(
+    methods: Sequence[str],
+    reading: Reading,
+    conditional: Conditional | None,
+    units: Units,
+    factor: NDArray | None = None,
+    samples: int | None = None,
+) -> dict[str, Method]:
+    """Say where each method's tails and weights come from, sharing what can be shared."""
+    if factor is not None and conditional is not None and shared(reading, conditional):
+        raise PmcheckError("restandardise needs each count to have a latent value of its own.")
+
+    @cache
+    def made(integrated: bool, points: int | None, scaled: bool, copy: int) -> Integral:
+        target = reading.target.scaled(factor) if scaled and factor is not None else None
+        return integral(reading, conditional if integrated else None, units.group, points, target)
+
+    built = {}
+    for method in methods:
+        integrated = method in ("ghosting", "iis") and conditional is not None
+        points = samples if integrated else None
+        if method in ("posterior", "ghosting"):
+            built[method] = Method(made(integrated, points and 1, False, 0))
+        else:  # by Monte Carlo, the weights get a set of draws of their own
+            density = made(integrated, points, False, int(points is not None))
+            density = density if factor is None else Rescaled(reading, density, factor)
+            built[method] = Method(made(integrated, points, factor is not None, 0), density)
+    return built
+
+
+def refuse_to_mix(idata: Idata, units: Units) -> None:
+    """Refuse to put results beside, or in place of, those of another variable or kind of unit."""
+    ours = units.dataset({}).attrs
+    for method in results.available(idata):
+        theirs = results.result(idata, method).attrs
+        if any(theirs[key] != ours[key] for key in ("var_name", "held_out")):
+            raise PmcheckError(
+                f"idata already holds p-values for each {theirs['held_out']} of "
+                f"{theirs['var_name']}, and these would be for each {ours['held_out']} of "
+                f"{ours['var_name']}. Keep them apart: use extend_inferencedata=False, or a copy "
+                "of idata made before the first call, or delete its pvalues_* groups."
+            )
+
+
+def _warn_unreliable(method: str, values: dict[str, NDArray], units: Units) -> None:
+    """Warn once, for the best method computed: the others are there to be compared with it."""
+    bad = np.flatnonzero(~values["reliable"])
+    if len(bad):
+        if "pareto_k" in values:
+            bad = bad[np.argsort(-values["pareto_k"][bad], kind="stable")]
+        warn(
+            f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}: Pareto k too high, or "
+            f"too few effective draws): {name_some(np.array(units.names())[bad])}. Refit them "
+            "with pmcheck.refit_pvalues(idata), or sample more draws."
+        )

@@ -1,0 +1,91 @@
+"""Whether the leave-one-out predictions are calibrated over all units."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from scipy import special
+
+from pmcheck import groups, results
+from pmcheck.errors import PmcheckError, name_some, warn
+
+
+def uniformity(pit: NDArray) -> float:
+    """Give the p-value of ArviZ 1's "pot_c" test, which ArviZ 0.23 lacks.
+
+    Each order statistic is tested against its beta distribution. The p-values are joined by a
+    truncated Cauchy combination, which tolerates dependence among them.
+    """
+    rank = np.arange(1, len(pit) + 1)
+    below = special.betainc(rank, rank[::-1], np.sort(pit))
+    each = np.maximum(2 * np.minimum(below, 1 - below), 1e-300)
+    return float(np.arctan2(1, np.where(each < 0.5, 1 / np.tan(np.pi * each), 0).mean()) / np.pi)
+
+
+def calibration(
+    idata: groups.Idata, *, method: str | None = None, random_seed: Any = None
+) -> groups.Idata:
+    """Check the whole map: randomised PIT values, quantile residuals and a test of uniformity.
+
+    Under a good model the PIT values are uniform, which the mid p-values of small counts are
+    not. The PIT is a *lower* tail, P(Y < y) + U P(Y = y), so a large one means an excess; the
+    p-value is an *upper* tail.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    method : str, optional
+        As in `summary`.
+    random_seed : int or numpy.random.Generator, optional
+        For the uniform numbers U.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata``, with a group ``calibration``: ``pit`` and ``quantile_residual`` along a
+        dimension ``unit`` of the units that have a p-value, and the scalar ``uniformity_pvalue``.
+        A small one says that the model is at fault, and not just some areas.
+
+    Examples
+    --------
+    >>> float(pmcheck.calibration(idata, random_seed=1).calibration["uniformity_pvalue"])
+    """
+    return groups.put(idata, {"calibration": pit_values(idata, method, random_seed)})
+
+
+def pit_values(idata: groups.Idata, method: str | None, random_seed: Any) -> xr.Dataset:
+    """Make the ``calibration`` group."""
+    group = results.best(idata, method)
+    flat = {name: array.values.ravel() for name, array in group.items()}
+    known = np.flatnonzero(np.isfinite(flat["pvalue"]))
+    if len(known) < np.isfinite(flat["observed"]).sum():
+        raise PmcheckError(
+            "Some units have no p-value by this method, and a chosen few say nothing about "
+            'calibration. Leave method= at its default, or refit with units="all".'
+        )
+    names = np.array(results.names(group, results.areas_of(idata, group)), dtype=object)[known]
+    if not flat["reliable"][known].all():
+        doubtful = name_some(names[~flat["reliable"][known].astype(bool)])
+        warn(
+            f"The PIT values of {doubtful} are unreliable. Call pmcheck.refit_pvalues(idata) first."
+        )
+    u, equal = np.random.default_rng(random_seed).random(len(known)), flat["p_equal"][known]
+    lower, upper = flat["p_less"][known] + u * equal, flat["p_greater"][known] + (1 - u) * equal
+    residual = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))
+    return xr.Dataset(
+        {
+            "pit": ("unit", np.minimum(lower, 1)),
+            "quantile_residual": (
+                "unit",
+                np.where(np.isfinite(residual), residual, flat["residual"][known]),
+            ),
+            "uniformity_pvalue": uniformity(np.minimum(lower, 1)),
+        },
+        {"unit": known, "name": ("unit", names)},
+        {
+            "var_name": group.attrs["var_name"],
+            "method": group.attrs["method"],
+            "format_version": groups.FORMAT_VERSION,
+        },
+    )

@@ -1,0 +1,114 @@
+"""One row a unit: which are unusual, and how sure that is."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from pmcheck import groups, results
+from pmcheck.errors import PmcheckError, name_some
+
+
+def require_threshold(threshold: float) -> None:
+    """Refuse a threshold that would flag a unit as both high and low."""
+    if not (isinstance(threshold, Real) and 0 < float(threshold) <= 0.5):
+        raise PmcheckError(f"threshold={threshold!r} is for each tail, so it must lie in (0, 0.5].")
+
+
+def summary(
+    idata: groups.Idata, *, method: str | None = None, threshold: float = 0.05
+) -> pd.DataFrame:
+    """Tabulate the p-values, one row a unit, and flag the unusual ones.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        After `check`, `compute_pvalues` or `refit_pvalues`.
+    method : {"posterior", "ghosting", "nis", "iis", "loocv"}, optional
+        By default iIS, and the refit where iIS was unreliable.
+    threshold : float
+        A unit is flagged "high" if its p-value is below this, and "low" if above one minus it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        In the data's order, with these columns:
+
+        - ``id``, ``name``, ``observed``
+        - ``expected``, ``smr``, ``relative_risk`` (posterior mean): for a `disease_model` only
+        - ``predicted``, ``predicted_lower``, ``predicted_upper``: the median and the central 90%
+          interval of the predictive distribution
+        - ``pvalue``, its Monte Carlo error ``mcse``, and ``residual``, positive for an excess
+        - ``qvalue``: the two-sided p-value adjusted for the false discovery rate
+        - ``flag``: "high", "low" or empty
+        - ``borderline``: whether the p-value is within two ``mcse`` of a threshold
+        - ``method`` and ``reliable``: where the row came from, and whether its diagnostics pass
+
+    Examples
+    --------
+    >>> table = pmcheck.summary(idata)
+    >>> table[table.flag != ""]
+    """
+    require_threshold(threshold)
+    group = results.best(idata, method)
+    areas = results.areas_of(idata, group)
+    flat = {str(name): array.values.ravel() for name, array in group.items()}
+    table = pd.DataFrame({"id": results.ids(group), "name": results.names(group, areas)})
+    table["observed"] = flat["observed"]
+    if areas is not None:
+        table["observed"], table["expected"] = areas["observed"].values, areas["expected"].values
+        table["smr"] = table["observed"] / table["expected"].where(table["expected"] > 0)
+        table["relative_risk"] = (
+            areas["relative_risk"].values if "relative_risk" in areas else np.nan
+        )
+    for name in ("predicted", "predicted_lower", "predicted_upper", "pvalue", "mcse", "residual"):
+        table[name] = flat[name]
+    # The residual keeps the digits of a p-value near one.
+    tail, known = special.ndtr(-np.abs(flat["residual"])), np.isfinite(flat["residual"])
+    table["qvalue"] = np.nan
+    if known.any():
+        # Units that have a count and no p-value yet still count as tests.
+        tested = np.isfinite(flat["observed"])
+        adjusted = stats.false_discovery_control(np.where(known, 2 * tail, 1)[tested])
+        table.loc[known, "qvalue"] = adjusted[known[tested]]
+    table["flag"] = np.where(tail < threshold, np.where(flat["residual"] > 0, "high", "low"), "")
+    table["borderline"] = np.abs(tail - threshold) < 2 * flat["mcse"]
+    table["method"] = np.where(known, flat["method"], "")
+    table["reliable"] = flat["reliable"].astype(bool)
+    return table
+
+
+def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
+    """Put a `summary` into words: the unusual units, and how many chance alone would give."""
+    lines, tested = [], table[table["pvalue"].notna()]
+    for flag, meaning in [("high", f"p < {threshold:g}"), ("low", f"p > {1 - threshold:g}")]:
+        rows = tested[tested["flag"] == flag].sort_values("residual", ascending=flag == "low")
+        lines.append(f"Unusually {flag} ({meaning}):" + (" none" if rows.empty else ""))
+        width = max(map(len, rows["name"][:most]), default=0)
+        for row in rows[:most].to_dict("records"):
+            notes = {
+                "borderline": row["borderline"],
+                "refitted": row["method"] == "loocv",
+                "UNRELIABLE": not row["reliable"],
+            }
+            p = row["pvalue"]
+            shown = "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"= {p:.3f}"
+            line = (
+                f"  {row['name']:<{width}}  observed {row['observed']:>4g}, predicted {row['predicted']:>4g} "
+                f"({row['predicted_lower']:g} to {row['predicted_upper']:g})"
+            )
+            marks = ", ".join(note for note, applies in notes.items() if applies)
+            lines.append(
+                f"{line:<{width + 48}}  p {shown}  q = {row['qvalue']:.2f}  {marks}".rstrip()
+            )
+        if len(rows) > most:
+            lines.append(f"  and {len(rows) - most} more")
+        lines.append("")
+    lines.append(
+        f"{(tested['flag'] != '').sum()} of {len(tested)} areas are flagged; chance alone would flag about "
+        f"{2 * threshold * len(tested):.1f}. At a false discovery rate of 10%, {(tested['qvalue'] < 0.1).sum()} stand out."
+    )
+    if not tested["reliable"].all():
+        lines.append(f"Not reliable: {name_some(tested['name'][~tested['reliable']])}.")
+    return "\n".join(lines)

@@ -1,0 +1,108 @@
+"""Finding things in finished results: a method's group, the units' names, a unit by its label."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pmcheck import groups
+from pmcheck.errors import PmcheckError, name_some, require_choice
+
+METHODS = ("posterior", "ghosting", "nis", "iis", "loocv")
+# Results with the same values of these attributes answer the same question.
+QUESTION = ("var_name", "held_out", "restandardised")
+
+
+def available(idata: groups.Idata) -> list[str]:
+    """List the methods whose results ``idata`` holds."""
+    present = groups.names(idata)
+    return [method for method in METHODS if f"pvalues_{method}" in present]
+
+
+def result(idata: groups.Idata, method: str) -> xr.Dataset:
+    """Give one method's group."""
+    require_choice("method", method, METHODS)
+    call = (
+        "refit_pvalues(idata)"
+        if method == "loocv"
+        else f"compute_pvalues(idata, methods=[{method!r}])"
+    )
+    return groups.require(idata, f"pvalues_{method}", f"Call pmcheck.{call} first.")
+
+
+def variable(idata: groups.Idata) -> str | None:
+    """Name the observed variable that the results in ``idata`` are about, if it has any."""
+    return next((result(idata, method).attrs["var_name"] for method in available(idata)), None)
+
+
+def weighted(idata: groups.Idata) -> xr.Dataset | None:
+    """Give the iIS results, or else the nIS results, if there are any."""
+    methods = [method for method in ("iis", "nis") if method in available(idata)]
+    return result(idata, methods[0]) if methods else None
+
+
+def same_question(a: xr.Dataset, b: xr.Dataset) -> bool:
+    """Say whether two groups hold out the same things of the same data."""
+    return all(a.attrs[key] == b.attrs[key] for key in QUESTION) and a["observed"].equals(
+        b["observed"]
+    )
+
+
+def best(idata: groups.Idata, method: str | None = None) -> xr.Dataset:
+    """Give one method's results, or by default iIS with refits where it was unreliable.
+
+    The variable ``method`` says where each unit's numbers came from.
+    """
+    base = weighted(idata) if method is None else result(idata, method)
+    if base is None:
+        base = result(idata, "loocv" if "loocv" in available(idata) else "iis")
+    merged = base.compute().assign(
+        method=xr.full_like(base["pvalue"].compute(), base.attrs["method"], dtype=object)
+    )
+    refits = groups.get(idata, "pvalues_loocv")
+    if method is None and refits is not None and same_question(base, refits):
+        refits = refits.compute()
+        repaired = ~merged["reliable"] & refits["pvalue"].notnull()
+        for name in set(merged) & set(refits):
+            merged[name] = refits[name].where(repaired, merged[name])
+        merged["method"] = merged["method"].where(~repaired, "loocv")
+    return merged
+
+
+def areas_of(idata: groups.Idata, group: xr.Dataset) -> xr.Dataset | None:
+    """Give the ``areas`` group, if the units of a result are its areas."""
+    areas = groups.get(idata, "areas")
+    return areas if areas is not None and group["observed"].dims == ("area",) else None
+
+
+def ids(group: xr.Dataset) -> pd.Index:
+    """Give the units' coordinates in flat order, as tuples if there are several dimensions."""
+    indexes = [group.get_index(dim) for dim in group["observed"].dims]
+    return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes).to_flat_index()
+
+
+def names(group: xr.Dataset, areas: xr.Dataset | None) -> list[str]:
+    """Give what to call each unit: an area's name, or else the coordinates as text."""
+    if areas is not None:
+        return [str(name) for name in areas["name"].values]
+    return [" / ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in ids(group)]
+
+
+def locate(group: xr.Dataset, areas: xr.Dataset | None, unit: Any) -> int:
+    """Find a unit's flat position from its id, or else from its name."""
+    labels, texts = ids(group), np.array(names(group, areas), dtype=object)
+    for matches in (
+        [x == unit for x in labels.tolist()],
+        [str(x) == str(unit) for x in labels],
+        texts == str(unit),
+    ):
+        found = np.flatnonzero(matches)
+        if len(found) == 1:
+            return int(found[0])
+        if len(found):
+            raise PmcheckError(
+                f"{unit!r} names {len(found)} units, with ids {name_some(labels[found])}. "
+                "Give an id that is unique."
+            )
+    raise PmcheckError(f"No unit has the id or name {unit!r}. The ids are {name_some(labels, 5)}.")
