@@ -31,11 +31,18 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:(?:{whole})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?")
 
 
+_PLAIN = re.compile(r"-?[0-9]+(?:\.([0-9]+))?")
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 def to_number(cell: Any, decimal: str = ".") -> float | None:
     """Read a cell with the given decimal mark, or give None if it is not a number that way."""
+    if isinstance(cell, str) and (plain := _PLAIN.fullmatch(cell)):
+        # Most cells end here. Only three digits after a point could be thousands.
+        if decimal == "." or plain[1] is None:
+            return float(cell)
+        if len(plain[1]) != 3:
+            return None
     if isinstance(cell, Real | Decimal | np.bool_):
         return float(cell)
     text = unicodedata.normalize("NFKC", as_text(cell))
@@ -107,12 +114,10 @@ class NumberReader:
         if len(shown) == 1:
             return shown.pop()
         texts = [as_text(cell) for cell in cells if to_number(cell) is not None]
-        if self.table.delimiter != ";":
-            if not any("." in text for text in texts):
-                if whole:
-                    return "."
-            elif self.table.delimiter == "," or (not whole and all("." in t for t in texts)):
-                return "."
+        points = ["." in text for text in texts]
+        signs_of_decimals = (self.table.delimiter == ",", not whole, all(points))
+        if self.table.delimiter != ";" and (sum(signs_of_decimals) >= 2 if any(points) else whole):
+            return "."
         raise self._error(
             name,
             row,

@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from pmcheck.data.areas import MAX_AREAS
+from pmcheck.data.areas import MAX_AREAS, counted
 from pmcheck.data.files import check_size, import_extra, reading
 from pmcheck.data.ids import as_text, fold
 from pmcheck.errors import PmcheckError, name_some, warn
@@ -49,8 +49,11 @@ class Grid:
     def below(self, start: int) -> "Grid":
         """Keep the rows from `start` on, as a rectangle without footnotes or empty margins."""
         stop = len(self.rows)
-        while stop > start + 1 and _is_note(self.rows[stop - 1]) and _filled(self.rows[start]) > 1:
-            stop -= 1
+        for k in range(stop - 1, start, -1):
+            if _filled(self.rows[k]) > 1 or _filled(self.rows[start]) == 1:
+                break
+            if _is_note(self.rows[k]):
+                stop = k
         if stop < len(self.rows):
             note = "".join(map(as_text, self.rows[stop]))
             warn(f"{self.source}: left out the notes from {self.place(stop)} on ({note[:60]!r}).")
@@ -71,8 +74,8 @@ class Grid:
             last = row == len(self.rows) - 1
             remedy = "The file looks cut off: export it again." if last else "Complete the row."
         return PmcheckError(
-            f"{self.source}, {self.place(row)}: found {found} values where the table has {width} "
-            f"columns. {remedy}"
+            f"{self.source}, {self.place(row)}: found {counted(found, 'value')} where the table "
+            f"has {width} columns. {remedy}"
         )
 
 
@@ -190,17 +193,17 @@ def _fit(text: str, delimiter: str, wanted: Collection[str]) -> tuple[int, float
 def _hits(row: list[Any], wanted: Collection[str]) -> int:
     if not wanted:
         return 0
-    return len({fold(as_text(cell)) for cell in row} & set(map(fold, wanted)))
+    return len({fold(as_text(cell)) for cell in row} & {fold(str(name)) for name in wanted})
 
 
 def _filled(row: list[Any]) -> int:
-    return sum(as_text(cell) != "" for cell in row)
+    return len(row) - list(map(as_text, row)).count("")
 
 
 def _is_note(row: list[Any]) -> bool:
     """A lone sentence or rule, as opposed to the first cell of a row that was cut off."""
     text = "".join(map(as_text, row))
-    return _filled(row) == 1 and re.search(r"[^\W\d].*(:|\s\S+\s)|^[-*#(\[©]", text) is not None
+    return re.search(r"[^\W\d].*(:|\s\S+\s)|^[-*#(\[©]", text) is not None
 
 
 def _has_row_names(rows: list[list[Any]]) -> bool:

@@ -19,10 +19,12 @@ _EXPONENT = re.compile(r"[0-9](\.[0-9]+)?e\+0?[0-9]")
 
 def as_text(value: Any) -> str:
     """Spell a cell as trimmed text: 1001.0 is "1001", and a missing value is ""."""
-    if isinstance(value, bytes):
-        value = value.decode(errors="replace")
     if isinstance(value, str):
         return value.strip()
+    if isinstance(value, int | np.integer):
+        return str(value)
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return "" if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)

@@ -100,7 +100,7 @@ class Join:
         order = self._order() if labelling in ("numbers", "either") else None
         if order is None or (order == np.arange(len(order))).all():
             warn(
-                f"{source} and {self.table.source} have no ids to join on, and were matched by "
+                f"With no ids to join on, {source} and {self.table.source} were matched by "
                 "position: the first area is the first row, and so on. Check that the order is "
                 "the same, and confirm it with by_position=True."
             )
@@ -160,15 +160,15 @@ def to_adjacency(
     def listed(mask: np.ndarray) -> str:
         return name_some((f"{places[i]} to {places[j]}" for i, j in np.c_[heads, tails][mask]), 5)
 
-    if (loops := heads == tails).any():
-        raise PmcheckError(
-            f"{links.source} links an area to itself: {name_some(places[heads[loops]])}. Remove "
-            "the self-links."
-        )
     if (unusable := ~(np.isfinite(weights) & (weights >= 0))).any():
         raise PmcheckError(
             f"{links.source} has missing or negative weights: {listed(unusable)}. Write 1 for "
             "neighbours and 0 for other pairs."
+        )
+    if (loops := heads == tails).any():
+        raise PmcheckError(
+            f"{links.source} links an area to itself: {name_some(places[heads[loops]])}. Remove "
+            "the self-links."
         )
     matrix = sparse.csr_array((np.ones(len(heads)), (heads, tails)), shape=(size, size)) > 0
     unreturned = ~np.isin(tails * size + heads, heads * size + tails)

@@ -130,9 +130,17 @@ def _first_row(grid: Grid, known: set[str]) -> int:
         if _end_columns(row, known):
             return k
         if sum(_is_value(cell, known) for cell in row) >= 2:
-            above = [cell for cell in grid.rows[k - 1] if as_text(cell)] if k else []
-            return k - 1 if len(above) >= 2 and len(grid.rows[k - 1]) <= len(row) else k
+            start = k
+            while start and _could_head(grid.rows[start - 1], row, next_to=start == k):
+                start -= 1
+            return start
     return grid.header(())
+
+
+def _could_head(above: list[Any], row: list[Any], next_to: bool) -> bool:
+    """Tell a header, or a link between unknown ids, from a title."""
+    filled = sum(as_text(cell) != "" for cell in above)
+    return 2 <= filled <= len(above) <= len(row) if next_to else filled == len(row)
 
 
 def _is_value(cell: Any, known: set[str]) -> bool:
@@ -157,7 +165,8 @@ def _from_frame(frame: pd.DataFrame, ids: np.ndarray, source: str) -> Links:
 
 
 def _from_rows(values: Any, ids: np.ndarray, source: str) -> Links:
-    if isinstance(values, np.ndarray) and values.shape == (len(ids), len(ids)):
+    square = isinstance(values, np.ndarray) and values.shape == (len(ids), len(ids))
+    if square and _is_matrix(values, ids):
         return _from_matrix(values, source)
     try:
         rows = [[row] if isinstance(row, str) else list(row) for row in values]
@@ -188,7 +197,9 @@ def _from_grid(grid: Grid, ids: np.ndarray, headed: bool | None = None) -> Links
     height, width = len(grid.rows), len(header)
     named = [cell for cell in header if as_text(cell)]
     known = _known(ids)
-    if not _end_columns(header, known) and (len(named) > 3 or len(named) == len(ids) > 2):
+    # With so few columns, only a zero diagonal tells a matrix from links with weights.
+    hollow = height > 1 and width > 2 and _weight(grid.rows[-1][-1]) == 0
+    if not _end_columns(header, known) and (len(named) > 3 or (len(named) >= len(ids) and hollow)):
         if height == width + 1:
             return _from_matrix(body, grid.source, *(() if _is_counting(header) else (header,)))
         if height == width and to_number(header[0]) is not None and width != len(ids) + 1:
@@ -206,9 +217,9 @@ def _from_grid(grid: Grid, ids: np.ndarray, headed: bool | None = None) -> Links
     return _from_edges(grid, ids, headed)
 
 
-def _is_counting(header: Sequence[Any]) -> bool:
-    """Tell R's stand-ins for column names: V1, V2 and so on."""
-    return list(map(as_text, header)) == [f"V{k + 1}" for k in range(len(header))]
+def _is_counting(labels: Sequence[Any], prefix: str = "V") -> bool:
+    """Tell R's stand-ins for names: V1, V2 and so on for columns, and 1, 2 for rows."""
+    return list(map(as_text, labels)) == [f"{prefix}{k + 1}" for k in range(len(labels))]
 
 
 def _from_matrix(
@@ -226,6 +237,8 @@ def _from_matrix(
     ends = labels
     if columns is not None and not _is_counting(columns):
         order = locate(columns, labels, source)
+        if (order < 0).all():  # R puts an X before a heading that is a number.
+            order = locate([as_text(label).removeprefix("X") for label in columns], labels, source)
         if len(set(order[order >= 0])) < len(labels):
             raise PmcheckError(
                 f"The matrix in {source} has row labels that no column has: "
@@ -235,8 +248,8 @@ def _from_matrix(
         ends = [labels[k] for k in order]
     heads, tails = [labels[k] for k in matrix.row], [ends[k] for k in matrix.col]
     labelling: Any = "rows" if rows is None else "ids"
-    if columns is not None and _is_counting(columns):
-        labelling = "either"
+    if columns is not None and _is_counting(columns) and _is_counting(labels, ""):
+        labelling = "rows"
     return Links(source, heads, tails, matrix.data, labels, labelling=labelling)
 
 

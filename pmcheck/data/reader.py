@@ -124,13 +124,14 @@ def read_areas(
     <Areas: 3 areas, 6 cases, 2 edges>
     """
     require_choice("one_way", one_way, ("refuse", "symmetrise", "drop"))
-    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    covariates = [covariates] if isinstance(covariates, str) else list(map(str, covariates))
+    id, name = (None if column is None else str(column) for column in (id, name))
     unused_expected = population is not None and expected is _EXPECTED
     sizes = {"expected": None if unused_expected else expected, "population": population}
     size_columns = {option: str(column) for option, column in sizes.items() if column is not None}
     if not size_columns:
         raise PmcheckError("Name a column with expected= or with population=.")
-    numeric = [observed, *size_columns.values(), *covariates]
+    numeric = [str(observed), *size_columns.values(), *covariates]
 
     rows = load_table(table, [id or "id", *numeric], encoding, sheet, MAX_AREAS)
     rows.column(observed, "observed")
@@ -205,7 +206,8 @@ def _explain_no_expected(table: Table) -> None:
 
 def _totals(table: Table, id: str | None, name: str | None, summed: list[str]) -> np.ndarray:
     """Mark the rows that their labels, or else their numbers, show to be totals."""
-    labels = [table.column(c, option) for option, c in {"id": id, "name": name}.items() if c]
+    named = {"id": id, "name": name}
+    labels = [table.column(c, option) for option, c in named.items() if c is not None]
     totals, perhaps = np.zeros((2, len(table)), dtype=bool)
     for column in labels:
         totals |= says_total(column)
@@ -284,7 +286,7 @@ def _names(table: Table, column: str) -> np.ndarray:
 
 
 def _covariates(numbers: NumberReader, names: list[str]) -> dict[str, Any]:
-    twice = [name for name, count in Counter(fold(str(n)) for n in names).items() if count > 1]
+    twice = [name for name, count in Counter(map(fold, names)).items() if count > 1]
     if twice:
         raise PmcheckError(f"covariates lists {name_some(twice)} twice. Give each once.")
     return {name: read_covariate(numbers, name) for name in names}

@@ -57,6 +57,7 @@ FILES = {
     "lists.csv": lambda s: s.frame[["id", "neighbours"]].to_csv(index=False),
     "matrix.csv": lambda s: labelled(s).to_csv(),
     "matrix_named.tsv": lambda s: labelled(s).to_csv(sep="\t", index_label="id"),
+    "matrix_from_r.csv": lambda s: labelled(s).add_prefix("X").to_csv(),
     "matrix_columns.csv": lambda s: labelled(s).to_csv(index=False),
     "gal.txt": lambda s: (
         "56\n" + lines(row for i, js in s.lists.items() for row in ([i, len(js)], js))
@@ -190,6 +191,7 @@ def test_bad_neighbours(neighbours, message):
         ("a.graph", "3\n1 1 2\n2 1 1\n2 0\n", "Duplicate ids.*: 2"),
         ("a.txt", "list(num=c(1,1,1), adj=c(2,1))", "num adds up to 3"),
         ("a.txt", "list(num=c(1,1,0), adj=c(2,", "cut off"),
+        ("a.csv", "x,y\nu,v\n1,2\n", "Only in .*: u, v"),
         ("a.csv", "1,2,3,4\n", "not a square"),
     ],
 )

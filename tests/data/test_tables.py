@@ -70,6 +70,7 @@ def test_saved_forms_read_alike(form, scotland, write):
         "99,Scotland,536,536.0,8,",
         "99,Total for Scotland,540,540,8,",
         "Source: Clayton and Kaldor",
+        "---\nCaveats\nYear",
     ],
 )
 def test_totals_and_notes_are_left_out_aloud(last, scotland, write):
@@ -154,6 +155,16 @@ def test_an_ambiguous_number_needs_the_decimal_mark(delimiter, cell, write):
         read_areas(path, CHAIN)
     both = {read_areas(path, CHAIN, decimal=mark).expected[0] for mark in ".,"}
     assert both == {1.234, 1234}
+
+
+def test_a_point_among_whole_populations_is_ambiguous(write):
+    with pytest.raises(PmcheckError, match=r"could be 1\.5 or 1500"):
+        read_areas(three(write, [1, 2, 3], ["1.500", "900", "20"]), CHAIN, population="expected")
+
+
+def test_columns_may_be_numbered():
+    frame = pd.DataFrame([["a", 2, 3.0], ["b", 3, 4.0], ["c", 0, 1.0]])
+    assert read_areas(frame, CHAIN, id=0, observed=1, expected=2).observed.tolist() == [2, 3, 0]
 
 
 @pytest.mark.parametrize("mark", ["", "<5", "*", "Suppressed", "NA", "1-4", "[c]", ".."])

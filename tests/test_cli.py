@@ -1,0 +1,154 @@
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import pmcheck
+from pmcheck import PmcheckError, cli
+from pmcheck.export import write_csv, write_files
+
+SCOTLAND = str(Path(pmcheck.__file__).parent / "data" / "scotland_lip" / "data.csv")
+
+
+@pytest.fixture
+def no_sampling(monkeypatch):
+    """Stand in for the fit: record its arguments, then stop as Ctrl-C would."""
+    calls = []
+
+    def check(areas, **options):
+        calls.append(options)
+        raise KeyboardInterrupt
+
+    monkeypatch.setitem(vars(pmcheck), "check", check)
+    return calls
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unloaded", "printed"),
+    [(["--help"], "numpy pandas pymc", "inspect"), (["inspect", SCOTLAND], "pymc arviz", "536")],
+)
+def test_light_commands_load_little(arguments, unloaded, printed):
+    command = [sys.executable, "-X", "importtime", "-m", "pmcheck", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert printed in done.stdout
+    assert "pmcheck.cli" in loaded
+    assert not loaded & set(unloaded.split())
+
+
+def test_every_reader_option_is_offered():
+    assert set(cli._READER) == set(inspect.signature(pmcheck.read_areas).parameters) - {"table"}
+
+
+def test_inspect_prints_facts_and_one_line_warnings(tmp_path, capsys):
+    (tmp_path / "t.csv").write_text("code,y,n,x\n1,4,100,1\n2,<5,300,2\n3,8,200,4\n")
+    (tmp_path / "e.csv").write_text("from,to\n1,2\n")
+    options = [
+        "--id",
+        "code",
+        "--observed",
+        "y",
+        "--population",
+        "n",
+        "--covariates",
+        "x",
+        "--neighbours",
+    ]
+    assert cli.main(["inspect", str(tmp_path / "t.csv"), *options, str(tmp_path / "e.csv")]) == 0
+    out, err = capsys.readouterr()
+    for line in ("Areas           3", "Observed        12", "Islands         1: 3"):
+        assert line in out.splitlines()
+    suppressed, islands = err.splitlines()
+    assert suppressed.startswith("warning: 1 of 3 counts")
+    assert islands.endswith("use --link-islands.")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nowhere.csv"], "does not exist"),
+        ([SCOTLAND, "--observed", "observd"], "Did you mean 'observed'? Name one with --observed."),
+        ([SCOTLAND, "--id", "district"], "Correct or remove"),
+        ([SCOTLAND, "--neighbours", "rook"], "--neighbours rook needs the outlines"),
+    ],
+)
+def test_bad_input_gives_one_line(arguments, message, tmp_path, capsys, no_sampling):
+    assert cli.main(["run", *arguments, "--out", str(tmp_path / "new" / "out")]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("error: ")
+    assert message in line
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("option", ["--draws=0", "--seed=-1", "--threshold=5", "--threshold=nan"])
+def test_bad_options_are_refused_at_once(option, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(["demo", option])
+    assert "is not a" in capsys.readouterr().err
+
+
+def test_the_folder_is_checked_before_sampling(tmp_path, capsys, no_sampling):
+    (tmp_path / "fit.nc").write_text("earlier")
+    for out, message in ((tmp_path, "--force"), (tmp_path / "fit.nc" / "below", "Cannot write")):
+        assert cli.main(["run", SCOTLAND, "--out", str(out)]) == 1
+        assert message in capsys.readouterr().err
+    assert not no_sampling
+
+
+def test_options_reach_the_fit_and_an_interrupt_changes_nothing(tmp_path, no_sampling):
+    (tmp_path / "fit.nc").write_text("earlier")
+    options = ["--force", "--spatial", "bym2", "--draws", "50", "--seed", "7", "--no-progress"]
+    assert cli.main(["run", SCOTLAND, "--out", str(tmp_path), *options]) == 130
+    assert cli.main(["demo"]) == 130
+    assert no_sampling == [
+        {"spatial": "bym2", "draws": 50, "random_seed": 7, "progressbar": False},
+        {"random_seed": 1, "progressbar": True},
+    ]
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_files_are_replaced_together_or_not_at_all(tmp_path):
+    def full_disk(path):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "a").write_text("old")
+    writers = {"a": lambda path: path.write_text("new")}
+    with pytest.raises(PmcheckError, match="No space left"):
+        write_files(tmp_path, writers | {"b": full_disk}, force=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    write_files(tmp_path, writers, force=True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["new"]
+
+
+def test_names_stay_text_in_a_spreadsheet(tmp_path):
+    names = ["=1+1", "+x", "-x", "@x", "Görlitz", 'a,"b"']
+    write_csv(pd.DataFrame({"name": names, "residual": -1.5}), tmp_path / "t.csv")
+    table = pd.read_csv(tmp_path / "t.csv")
+    assert table["name"].tolist() == ["'=1+1", "'+x", "'-x", "'@x", *names[4:]]
+    assert (table["residual"] == -1.5).all()
+    assert (tmp_path / "t.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+
+
+def test_run_on_a_shapefile_and_a_gal_file(data_dir, tmp_path, capsys):
+    pytest.importorskip("geopandas")
+    import xarray
+
+    folder, out = data_dir / "nc_sids", tmp_path / "results"
+    files = [folder / "sids.shp", "--neighbours", folder / "ncCR85.gal", "--out", out]
+    options = "--id FIPS --observed SID74 --population BIR74 --seed 1 --draws 300 --chains 2"
+    options += " --max-refit-seconds 0 --no-progress"
+    assert cli.main(["run", *map(str, files), *options.split()]) == 0
+    assert sorted(path.name for path in out.iterdir()) == sorted(cli._OUTPUTS)
+
+    table, source = pd.read_csv(out / "pvalues.csv"), pd.read_csv(folder / "data.csv")
+    columns = ["name", "observed", "expected"]
+    pd.testing.assert_frame_equal(table[columns], source[columns], check_dtype=False)
+    # Anson, with 15 deaths where 3.2 were expected, is this data set's well-known outlier.
+    assert table.loc[table["pvalue"].idxmin(), ["name", "flag"]].tolist() == ["Anson", "high"]
+    assert "Anson" in capsys.readouterr().out
+    with xarray.open_dataset(out / "fit.nc", group="pvalues_iis") as saved:
+        assert saved["pvalue"].to_numpy() == pytest.approx(table["pvalue"].to_numpy())
