@@ -1,0 +1,77 @@
+"""What the plots share: colours, axes, and text that stays text."""
+
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import NDArray
+
+from pmcheck.errors import PmcheckError
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+HIGH, LOW, NEUTRAL = "#D55E00", "#0072B2", "#8C8C8C"
+METHOD_COLOURS = {
+    "posterior": "#E69F00",
+    "ghosting": "#CC79A7",
+    "nis": "#56B4E9",
+    "iis": LOW,
+    "loocv": "#009E73",
+}
+METHOD_NAMES = {
+    "posterior": "Posterior",
+    "ghosting": "Ghosting",
+    "nis": "nIS",
+    "iis": "iIS",
+    "loocv": "Refit",
+}
+
+
+def ink() -> Any:
+    """Give the active style's colour for text, which shows on its background."""
+    return mpl.rcParams["text.color"]
+
+
+def plain(text: object) -> str:
+    """Keep Matplotlib from reading what lies between two dollar signs as mathematics."""
+    return str(text).replace("$", r"\$") if mpl.rcParams["text.parse_math"] else str(text)
+
+
+def figure_size(width: float, height: float) -> tuple[float, float]:
+    """Give a size in inches that suits 10-point text, grown to suit the active style's."""
+    scale = max(1, mpl.rcParams["font.size"] / 10)
+    return width * scale, height * scale
+
+
+def one_axes(ax: Any, size: tuple[float, float] | None = None) -> Axes:
+    """Give the user's axes, or those of a new figure."""
+    if ax is None:
+        return plt.subplots(figsize=size and figure_size(*size), layout="constrained")[1]
+    return many_axes(ax, 1)[0]
+
+
+def many_axes(ax: Any, count: int, columns: int = 2, size: float = 3.6) -> NDArray:
+    """Give a flat array of the user's axes, or of a new figure's square panels."""
+    if ax is None:
+        rows = -(-count // columns)
+        figure = plt.figure(figsize=figure_size(size * columns, size * rows), layout="constrained")
+        return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
+    axes = np.ravel(np.array(ax, dtype=object))
+    if len(axes) != count or not all(isinstance(each, Axes) for each in axes):
+        kinds = " and ".join(sorted({type(each).__name__ for each in axes}))
+        raise PmcheckError(
+            f"ax must hold {count} Matplotlib Axes, and it holds {len(axes)} of type {kinds}. "
+            f"Make them with plt.subplots(1, {count}), or leave ax out."
+        )
+    return axes
+
+
+def marker_area(count: int) -> float:
+    """Give a marker's area in square points: smaller as there are more of them."""
+    return float(np.clip(220 / np.sqrt(max(count, 1)), 4, 36))
+
+
+def probability(p: float) -> str:
+    """Put a p-value after a "p", with no false zero or one."""
+    return "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"= {p:.3f}"
