@@ -28,6 +28,19 @@ _HOMES = {
     "compare_methods": "report.compare",
     "loo": "report.elpd",
     "check": "workflow",
+    "inverse_crossval": "inverse.crossval",
+    "taxa_model": "inverse.taxa",
+    "simulate_taxa": "inverse.taxa",
+    "plot_overview": "plots.overview",
+    "plot_map": "plots.maps",
+    "plot_pvalues": "plots.pvalues",
+    "plot_methods": "plots.pvalues",
+    "plot_predictive": "plots.oneunit",
+    "plot_weights": "plots.oneunit",
+    "plot_calibration": "plots.diagnostics",
+    "plot_residuals": "plots.diagnostics",
+    "plot_khat": "plots.diagnostics",
+    "plot_discrepancy": "plots.diagnostics",
 }
 __all__ = list(_HOMES)
 

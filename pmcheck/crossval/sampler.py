@@ -37,6 +37,7 @@ class Sampler:
     ``terms`` are the log densities to sample from: those of the model's `ModelGraph`, with any
     changes. ``switches`` are shared variables in them, which each run sets, and ``transforms``
     replaces some of the model's. Chains start from ``starts``, draws of the full fit.
+    ``extra`` are further unknowns in the terms, on the real line, which ``starts`` also holds.
     """
 
     def __init__(
@@ -46,15 +47,17 @@ class Sampler:
         switches: Sequence[SharedVariable],
         starts: Draws,
         transforms: Mapping[Variable, Any] | None = None,
+        extra: Sequence[Variable] = (),
     ) -> None:
         graph, self._starts, self._switches = graph_of(model), starts, list(switches)
-        self._free = graph.free
+        self._free = [*graph.free, *extra]
         chosen = (
             dict(model.rvs_to_transforms) | dict(transforms or {}) | dict.fromkeys(graph.planes)
         )
         forward, backward, jacobians, self._points = [], {}, [], {}
-        for rv, value in graph.values.items():
-            transform, inputs = chosen[rv], graph.dists[rv].owner.inputs
+        for rv, value in (graph.values | {value: value for value in extra}).items():
+            transform = chosen.get(rv)
+            inputs = graph.dists[rv].owner.inputs if transform else []
             forward.append(transform.forward(value, *inputs) if transform else value)
             point = self._points[rv] = forward[-1].type()
             if transform:

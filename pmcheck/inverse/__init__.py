@@ -1,0 +1,1 @@
+"""Inverse cross-validation: each case's predictor, held out and predicted from its response."""

@@ -1,0 +1,102 @@
+"""An inverse problem: a model, the predictor to hold out, and its prior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numpy.typing import NDArray
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile import SharedVariable
+
+from pmcheck.errors import PmcheckError, name_some
+from pmcheck.inverse.likelihood import Likelihood
+from pmcheck.inverse.prior import Prior
+from pmcheck.latent.graph import graph_of
+from pmcheck.latent.program import Draws, Program
+
+_STARTS = 24
+
+
+def _find(model: pm.Model, predictor: Any) -> SharedVariable:
+    known = {v.name: v for v in model.data_vars if isinstance(v, SharedVariable)}
+    name = predictor if isinstance(predictor, str) else getattr(predictor, "name", None)
+    if name not in known or not (isinstance(predictor, str) or predictor is known[name]):
+        given = repr(name) if isinstance(name, str) else f"a {type(predictor).__name__}"
+        raise PmcheckError(
+            f"The predictor, {given}, is not a pm.Data of the model, which has "
+            f"{name_some(known) or 'none'}. Declare it as x = pm.Data('x', values), build the "
+            "likelihood from x, and pass predictor='x'."
+        )
+    values = known[name].get_value()
+    if values.ndim not in (1, 2) or len(values) < 2 or not values.size:
+        raise PmcheckError(
+            f"The predictor {name} has shape {values.shape}. It needs a value or a row for each "
+            "of at least two cases."
+        )
+    if values.dtype.kind != "f":
+        raise PmcheckError(
+            f"The predictor {name} holds {values.dtype}, so it cannot take values in between. "
+            f"Declare it as pm.Data({name!r}, values.astype(float))."
+        )
+    if (rows := np.unique(np.nonzero(~np.isfinite(values))[0])).size:
+        raise PmcheckError(
+            f"The predictor {name} is not finite in row {name_some(rows)}. Drop those cases."
+        )
+    return known[name]
+
+
+def _initial(model: pm.Model) -> Draws:
+    """Give jittered starting points, as `pm.sample` chooses them."""
+    points = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        jitter_rvs={rv for rv in model.free_RVs if rv.dtype.startswith("float")},
+    )
+    values = Program(points, {})({}, np.random.default_rng(0), _STARTS)
+    arrays = [np.broadcast_to(x, (_STARTS, *x.shape[1:])) for x in values]
+    return graph_of(model).convert(dict(zip(model.free_RVs, arrays, strict=True)))
+
+
+class Problem:
+    """A validated problem. ``reference`` is a few draws of a full fit, if there is one."""
+
+    def __init__(self, model: pm.Model, predictor: Any, prior: Any, reference: Draws | None):
+        self.model, self.graph, self.data = model, graph_of(model), _find(model, predictor)
+        self.observed = np.array(self.data.get_value(), dtype=float)
+        self.x = self.observed.reshape(len(self.observed), -1)
+        self.n, self.width = self.x.shape
+        declared = model.named_vars_to_dims.get(self.data.name) or (None, None)
+        self.coords = {}
+        for dim, default, size in zip(
+            declared, ("case", "component"), self.observed.shape, strict=False
+        ):
+            labels = model.coords.get(dim)
+            labels = np.arange(size) if labels is None else pd.Index(labels, tupleize_cols=False)
+            self.coords[dim or default] = np.array(
+                [str(x) if isinstance(x, tuple) else x for x in labels]
+            )
+        self.names = [str(label) for label in next(iter(self.coords.values()))]
+        self.prior = Prior(prior, model, self.observed, self.names)
+        self.reference = _initial(model) if reference is None else reference
+        self.likelihood = Likelihood(self.graph, self.data, self.reference, self.names)
+
+    def responses(self) -> NDArray:
+        """Give the observed values that depend directly on the predictor, a row for each case."""
+        data = [o.data for o in self.graph.observed if o.rv in self.likelihood.factors]
+        columns = [y.reshape(self.n, -1) for y in Program(data, {})({}) if y.size % self.n == 0]
+        return np.hstack([np.zeros((self.n, 0)), *columns])
+
+    def conditional(
+        self, held: Draws, rows: NDArray, cases: NDArray
+    ) -> Callable[[NDArray], NDArray]:
+        """Give log π(x) p(y_i | x, θ) for pairs of a draw and a case, as a density of t."""
+        likelihood = self.likelihood.at(held, rows, cases)
+
+        def density(t: NDArray) -> NDArray:
+            x, prior = self.prior(t)
+            return prior + likelihood(x)
+
+        return density

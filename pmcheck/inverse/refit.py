@@ -1,0 +1,129 @@
+"""NUTS on θ and one case's x together, compiled once for all cases."""
+
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+from pytensor.graph import graph_replace
+
+from pmcheck.crossval.refit import CHAINS, converged
+from pmcheck.crossval.runner import Result
+from pmcheck.crossval.sampler import Run, Sampler
+from pmcheck.errors import PmcheckError
+from pmcheck.inverse import quadrature
+from pmcheck.inverse.problem import Problem
+from pmcheck.inverse.results import SAMPLES, summarise
+from pmcheck.latent.graph import graph_of
+from pmcheck.latent.program import count, rows_of, upstream
+from pmcheck.numerics import weights
+
+DRAWS, COLD_TUNE = 4000, 600
+MAX_MISSED = 0.02
+_CHECKED_DRAWS = 12
+
+
+@dataclass(eq=False)
+class Job:
+    """All that a worker needs. ``starts`` holds a few values of θ, by name."""
+
+    model: pm.Model
+    predictor: str
+    prior: Any
+    starts: dict[str, NDArray]
+    draws: int  # of each chain
+    tune: int
+    prob: float
+
+    def __call__(self) -> "Refitter":
+        """Compile."""
+        return Refitter(self)
+
+
+def require_fixed_bounds(problem: Problem) -> None:
+    """Refuse a parameter whose transform would have to follow the held-out x."""
+    for rv, value in problem.graph.values.items():
+        if (transform := problem.model.rvs_to_transforms[rv]) and rv not in problem.graph.planes:
+            moved = transform.forward(value, *problem.graph.dists[rv].owner.inputs)
+            if problem.data in upstream([moved]):
+                raise PmcheckError(
+                    f"The bounds of {rv.name} depend on the predictor. Declare it with fixed "
+                    "bounds, and shift or scale it in a Deterministic."
+                )
+
+
+class Refitter:
+    """Samples the model with any one case's x unknown."""
+
+    def __init__(self, job: Job) -> None:
+        starts = {v: job.starts[v.name] for v in graph_of(job.model).values.values()}
+        problem = Problem(job.model, job.predictor, job.prior, starts)
+        self._job, self.problem = job, problem
+        unknown = pytensor.shared(np.zeros(problem.n), shape=(problem.n,))
+        origin = pytensor.shared(np.zeros(problem.width), shape=(problem.width,))
+        self._offset = pt.tensor(shape=(problem.width,))
+        x, prior = problem.prior.graph(origin + self._offset)
+        whole = pt.switch(unknown[:, None], x[None], problem.x)
+        whole = (whole if problem.observed.ndim == 2 else whole[:, 0]).astype(problem.data.dtype)
+        terms = graph_replace(
+            list(problem.graph.terms.values()),
+            {problem.data: problem.data.type.filter_variable(whole)},
+        )
+        offsets = np.random.default_rng(0).normal(0, 0.1, (count(starts), problem.width))
+        self._sampler = Sampler(
+            job.model,
+            [*terms, prior],
+            [unknown, origin],
+            starts | {self._offset: offsets},
+            extra=[self._offset],
+        )
+
+    def sample(
+        self, case: int, seed: int, cores: int = 1, stop: Event | None = None
+    ) -> tuple[Run, NDArray]:
+        """Draw θ and x, given all but one case's x."""
+        job, origin = self._job, self.problem.prior.starts[case]
+        switches = [(np.arange(self.problem.n) == case).astype(float), origin]
+        run = self._sampler.run(switches, seed, job.draws, job.tune, CHAINS, cores, stop)
+        return run, self.problem.prior(np.arcsinh(origin + run.draws.pop(self._offset)))[0]
+
+    def missed(self, run: Run, x: NDArray, case: int) -> float:
+        """Give the mass of x given θ that lies where no chain went: a mode that NUTS missed."""
+        if self.problem.width > quadrature.MAX_WIDTH:
+            return np.nan
+        rows = np.linspace(0, len(x) - 1, _CHECKED_DRAWS).astype(int)
+        held = self.problem.likelihood.hold(rows_of(run.draws, rows))
+        table = quadrature.tabulate(*quadrature.search(self.problem, held, len(rows), case))[0]
+        t = self.problem.prior.coordinates(x)
+        below = [
+            np.interp([t[:, k].min(), t[:, k].max()], edges, table.cdf(k))
+            for k, edges in enumerate(table.edges)
+        ]
+        return float(max(low + 1 - high for low, high in below))
+
+    def __call__(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Result:
+        """Refit, and summarise the draws of x."""
+        run, x = self.sample(unit, seed, cores, stop)
+        result = summarise(x, self.problem.x[unit], self._job.prob)
+        w = np.full((1, len(x)), 1 / len(x))
+        above = (x > self.problem.x[unit]).T
+        mcse, ess = weights.error_of_mean(w * (above - result["pvalue"][:, None]), w, CHAINS)
+        ranks = x.argsort(axis=0).argsort(axis=0).T.astype(float)
+        ess = min(ess.min(), len(x) * weights.efficiency(ranks, CHAINS).min())
+        missed = self.missed(run, x, unit)
+        result |= {
+            "samples": x[np.linspace(0, len(x) - 1, SAMPLES).round().astype(int)].T,
+            "mcse": mcse,
+            "ess": ess,
+            "rhat": run.rhat,
+            "divergences": run.divergences,
+            "missed": missed,
+            "reliable": converged(run, len(x))
+            and ess >= weights.MIN_ESS
+            and not missed > MAX_MISSED,
+        }
+        return {name: np.asarray(value).tolist() for name, value in result.items()}
