@@ -41,6 +41,7 @@ _HOMES = {
     "plot_residuals": "plots.diagnostics",
     "plot_khat": "plots.diagnostics",
     "plot_discrepancy": "plots.diagnostics",
+    "plot_inverse": "plots.inverse",
 }
 __all__ = list(_HOMES)
 

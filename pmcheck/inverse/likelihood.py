@@ -153,8 +153,16 @@ class Likelihood:
         axes = {v: a.shape.index(n, 1) for v, a in held.items() if n in a.shape[1:]}
         cut = {v: a.take([0], axes[v]) if v in axes else a for v, a in held.items()}
         cut[self._data] = x[None, :1]
-        with suppress(ValueError, IndexError, AssertionError, TypeError):
-            self._single, self._axes = Program(outputs, example | cut, cut), axes
-            if np.allclose(self.at(held, rows, cases)(x[cases]), expected, 1e-10, 1e-10):
-                return
+        lengths = {
+            v: np.where(a == n, 1, a)
+            for v, a in held.items()
+            if v not in axes and a.dtype.kind == "i" and len(a) == 1 and a.ndim <= 2
+        }
+        # A whole number that equals n is most often the length of an axis, but may be data.
+        for fixed in (lengths, {}):
+            with suppress(ValueError, IndexError, AssertionError, TypeError):
+                inputs = [v for v in cut if v not in fixed]
+                self._single, self._axes = Program(outputs, example | cut | fixed, inputs), axes
+                if np.allclose(self.at(held, rows, cases)(x[cases]), expected, 1e-10, 1e-10):
+                    return
         self._single, self._axes = None, {}
