@@ -7,7 +7,9 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from pmcheck.errors import PmcheckError
 
@@ -116,4 +118,75 @@ def elpd_data(
         elpd_i=pointwise.rename("elpd_i"),
         pareto_k=pareto_k,
         **kind,
+    )
+
+
+def _collection(data: xr.Dataset, ax: Any) -> Any:
+    """Wrap axes so that a plot of ArviZ 1 draws on them."""
+    from arviz_plots import PlotCollection
+
+    targets = {"figure": np.array(ax.figure, dtype=object), "plot": np.array(ax, dtype=object)}
+    return PlotCollection(data, xr.DataTree(xr.Dataset(targets)), backend="matplotlib")
+
+
+def draw_khat(k: NDArray, draws: int, good_k: float, ax: Any, colour: str, size: float) -> None:
+    """Draw Pareto k against position with ``az.plot_khat``."""
+    import arviz
+    from matplotlib import rcParams
+
+    values = xr.DataArray(k, {"unit": np.arange(len(k))}, name="pareto_k")
+    data = elpd_data(xr.zeros_like(values), values, 0.0, draws, good_k)
+    if legacy():
+        options = {"backend": "matplotlib", "show": False, "marker": "o", "linewidths": 0}
+        arviz.plot_khat(data, c=colour, markersize=size, ax=ax, **options)
+        # It sizes text for a figure of its own, whatever the active style says.
+        ax.xaxis.label.set_fontsize(rcParams["axes.labelsize"])
+        ax.yaxis.label.set_fontsize(rcParams["axes.labelsize"])
+        ax.xaxis.set_tick_params(labelsize=rcParams["xtick.labelsize"])
+        ax.yaxis.set_tick_params(labelsize=rcParams["ytick.labelsize"])
+        return
+    visuals = {"khat": {"size": size, "width": 0}, "xlabel": False, "ylabel": False}
+    collection = _collection(values.to_dataset(), ax)
+    arviz.plot_khat(data, color=colour, visuals=visuals, plot_collection=collection)
+
+
+def draw_ecdf(pit: NDArray, prob: float, ax: Any, colour: str, band: dict[str, Any]) -> None:
+    """Draw the ECDF of PIT values, less the uniform one, in a simultaneous band."""
+    import arviz
+
+    n, points = len(pit), np.linspace(0, 1, int(np.clip(len(pit), 20, 200)) + 1)
+    rng = np.random.default_rng(0)
+    if legacy():
+        arviz.plot_ecdf(
+            pit.copy(),  # it sorts its argument in place
+            eval_points=points,
+            cdf=lambda x: x,
+            difference=True,
+            confidence_bands="optimized" if n < 200 else "simulated",
+            ci_prob=prob,
+            num_trials=1000,
+            rvs=lambda size, random_state: random_state.random(size),
+            random_state=rng,
+            plot_kwargs={"color": colour},
+            fill_kwargs=dict(band),
+            ax=ax,
+            backend="matplotlib",
+            show=False,
+        )
+        return
+    from arviz_stats import ecdf_utils
+
+    # ArviZ 1 is retiring the band from its plot, so that is added from its statistics.
+    inner = points[1:-1]
+    each = ecdf_utils.simulate_confidence_bands(n, 1, inner, prob, 1000, rng)
+    limits = np.array(ecdf_utils.get_pointwise_confidence_band(each, n, inner)) - inner
+    ax.fill_between(points, *np.pad(limits, [(0, 0), (1, 1)]), step="post", **band)
+    data = xr.Dataset({"pit": ("unit", pit)})
+    hidden = ["suspicious_points", "p_value_text", "xlabel", "title"]
+    arviz.plot_ecdf_pit(
+        build({"calibration": data}),
+        group="calibration",
+        sample_dims=["unit"],
+        visuals=dict.fromkeys(hidden, False) | {"ecdf_lines": {"color": colour}},
+        plot_collection=_collection(data, ax),
     )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.transforms import IdentityTransform
 from numpy.typing import ArrayLike, NDArray
 
-from pmcheck.plots.style import ink, plain
+from pmcheck.plots.style import plain
 
 _ANGLES = np.radians(np.arange(0, 360, 15))
-_GAPS = np.array([6, 12, 20, 30, 42, 56, 72, 90, 115])  # points between a label and its mark
+_GAPS = np.array([7, 13, 20, 28, 38, 50, 64, 80, 100])  # points between a label and its mark
 _LONGEST = 32  # characters
 
 
@@ -46,42 +48,42 @@ class _Placer(Artist):
         gaps = np.repeat(_GAPS, len(_ANGLES))[:, None]
         for text, mark in zip(self._texts, marks, strict=True):
             text.set_visible(True)
-            text.update_positions(renderer)
-            # An annotation's own extent would include its line.
-            half = super(type(text), text).get_window_extent(renderer).size / pixels / 2 + 1.5
-            side = np.clip(3 * directions, -1, 1)
-            centres = mark + gaps * directions + half * side
+            half = text.get_window_extent(renderer).size / pixels / 2 + [2, 1]
+            lines = mark + np.linspace(0, 1, 25)[:, None, None] * gaps * directions
+            centres = lines[-1] + half * np.round(1.3 * directions)
             low, high = centres - half, centres + half
             free = (low >= frame[0]).all(axis=1) & (high <= frame[1]).all(axis=1)
             free &= ~_inside(centres, taken[:, 0] - half, taken[:, 1] + half).any(axis=1)
+            free &= ~_inside(leaders, low, high).any(axis=0)
+            free &= ~_inside(lines[6:], taken[:, 0], taken[:, 1]).any(axis=(0, 2))
             if not free.any() or not _inside(mark, frame[:1] - 1, frame[1:] + 1).all():
                 text.set_visible(False)
                 continue
-            lines = mark + np.linspace(0.1, 1, 12)[:, None, None] * gaps * directions
             cost = (
                 gaps[:, 0]
                 + 200 * _inside(marks, low - 3, high + 3).sum(axis=0)
                 + 15 * np.minimum(_inside(others, low - 2, high + 2).sum(axis=0), 4)
-                + 80 * _inside(leaders, low, high).any(axis=0)
-                + 80 * _inside(lines, taken[:, 0], taken[:, 1]).any(axis=(0, 2))
+                + 8 * np.abs(directions[:, 1])  # a label beside its mark leaves room for more
             )
             best = np.where(free, cost, np.inf).argmin()
             text.xyann = tuple(centres[best] - mark)
             taken = np.concatenate([taken, [[low[best], high[best]]]])
             leaders = np.concatenate([leaders, lines[:, best]])
+            ends = pixels * np.array([mark + 3 * directions[best], lines[-1, best]])
+            line = Line2D(ends[:, 0], ends[:, 1], lw=0.5, color=text.get_color())
+            line.set(figure=ax.figure, transform=IdentityTransform(), marker="", linestyle="-")
+            line.draw(renderer)
 
 
 def label_points(ax: Axes, points: ArrayLike, names: Sequence[str], avoid: ArrayLike = ()) -> None:
     """Name (n, 2) points, the first ones first, keeping off the points in ``avoid`` if possible."""
     halo = [withStroke(linewidth=2.2, foreground=ax.get_facecolor(), alpha=0.85)]
-    line = {"arrowstyle": "-", "color": ink(), "lw": 0.5, "shrinkA": 0, "shrinkB": 2}
     texts = [
         ax.annotate(
             plain(name if len(name) <= _LONGEST else name[: _LONGEST - 1] + "…"),
             (x, y),
             (0, 0),
             textcoords="offset points",
-            arrowprops=line,
             ha="center",
             va="center",
             fontsize="small",

@@ -72,6 +72,11 @@ def marker_area(count: int) -> float:
     return float(np.clip(220 / np.sqrt(max(count, 1)), 4, 36))
 
 
+def dots(ax: Axes, points: NDArray, size: float, **style: Any) -> Any:
+    """Draw (n, 2) points with markers of an area in square points."""
+    return ax.scatter(points[:, 0], points[:, 1], size, **style)
+
+
 def probability(p: float) -> str:
     """Put a p-value after a "p", with no false zero or one."""
     return "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"= {p:.3f}"
