@@ -3,6 +3,7 @@
 ArviZ 0.23 keeps results in an ``InferenceData``, and ArviZ 1 in an ``xarray.DataTree``.
 """
 
+import warnings
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
@@ -138,7 +139,9 @@ def draw_khat(k: NDArray, draws: int, good_k: float, ax: Any, colour: str, size:
     data = elpd_data(xr.zeros_like(values), values, 0.0, draws, good_k)
     if legacy():
         options = {"backend": "matplotlib", "show": False, "marker": "o", "linewidths": 0}
-        arviz.plot_khat(data, c=colour, markersize=size, ax=ax, **options)
+        with warnings.catch_warnings():  # ArviZ 0.23 predates Matplotlib 3.11
+            warnings.filterwarnings("ignore", "Passing a dict or None as alias_mapping")
+            arviz.plot_khat(data, c=colour, markersize=size, ax=ax, **options)
         # It sizes text for a figure of its own, whatever the active style says.
         ax.xaxis.label.set_fontsize(rcParams["axes.labelsize"])
         ax.yaxis.label.set_fontsize(rcParams["axes.labelsize"])

@@ -39,14 +39,15 @@ class _Placer(Artist):
     def draw(self, renderer: Any) -> None:
         ax, pixels = self._ax, renderer.points_to_pixels(1.0)
         frame = ax.bbox.get_points() / pixels
-        marks = ax.transData.transform([text.xy for text in self._texts]) / pixels
+        texts = [text for text in self._texts if text.axes is not None]  # some may be removed
+        marks = ax.transData.transform(np.reshape([text.xy for text in texts], (-1, 2))) / pixels
         others = ax.transData.transform(self._avoid) / pixels
         taken, leaders = np.empty((0, 2, 2)), np.empty((0, 2))
         if (legend := ax.get_legend()) is not None:
             taken = legend.get_window_extent(renderer).get_points()[None] / pixels
         directions = np.tile(np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]), (len(_GAPS), 1))
         gaps = np.repeat(_GAPS, len(_ANGLES))[:, None]
-        for text, mark in zip(self._texts, marks, strict=True):
+        for text, mark in zip(texts, marks, strict=True):
             text.set_visible(True)
             half = text.get_window_extent(renderer).size / pixels / 2 + [2, 1]
             lines = mark + np.linspace(0, 1, 25)[:, None, None] * gaps * directions

@@ -1,0 +1,117 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import pdist
+
+import pmcheck
+from pmcheck import groups
+from pmcheck.plots.layout import graph_layout
+from tests.plots.drawn import by_hand, layer, legend, names, points, readable
+
+
+def redness(ax):
+    colours = layer(ax, "_areas").get_facecolor()
+    return colours[:, 0] - colours[:, 2]
+
+
+def chain(ids, **options):
+    table = pd.DataFrame({"id": ids, "observed": 3, "expected": 2.0})
+    table["name"] = [f"Area {x}" for x in ids]
+    return pmcheck.read_areas(table, [(ids[0], ids[1]), (ids[1], ids[2])], **options)
+
+
+def test_scotland_is_drawn_as_its_graph(scotland):
+    ax, table = pmcheck.plot_map(scotland), pmcheck.summary(scotland)
+    nodes, flagged = points(ax, "_areas"), table.flag != ""
+    np.testing.assert_array_equal(ax.collections[0].get_segments(), nodes[scotland.areas["edges"]])
+    np.testing.assert_array_equal(points(ax, "_flagged"), nodes[flagged])
+    clear = table.residual.abs() > 0.1
+    np.testing.assert_array_equal(redness(ax)[clear] > 0, table.pvalue[clear] < 0.5)
+    assert set(readable(ax)) == set(table.name[flagged])
+    for text in ax.texts:
+        np.testing.assert_array_equal(text.xy, nodes[table.name == text.get_text()][0])
+
+
+@pytest.mark.parametrize("values", ["smr", "relative_risk"])
+def test_ratios_diverge_about_one(scotland, values):
+    ratio, ax = pmcheck.summary(scotland)[values], pmcheck.plot_map(scotland, values)
+    clear = (ratio - 1).abs() > 0.1
+    np.testing.assert_array_equal(redness(ax)[clear] > 0, ratio[clear] > 1)
+    bar = ax.figure.axes[-1]
+    shown = [float(text.get_text()) for text in bar.get_yticklabels()]
+    np.testing.assert_allclose(shown, np.exp(bar.get_yticks()), rtol=0.03)
+
+
+def test_outlines_keep_holes_and_mark_missing_and_unreliable_areas():
+    geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
+    inner = shapely.box(1, 1, 2, 2)
+    islands = shapely.MultiPolygon([shapely.box(6, 0, 6.5, 0.5), shapely.box(7, 0, 9, 2)])
+    shapes = geopandas.GeoDataFrame(
+        {"id": list("abc")}, geometry=[shapely.box(0, 0, 5, 5) - inner, inner, islands]
+    )
+    idata = by_hand([0.001, np.nan, 0.99], {"place": list("abc")}, reliable=[True, False, False])
+    ax = pmcheck.plot_map(idata, areas=chain(list("abc"), geometry=shapes), labels=0)
+    assert legend(ax)[1:] == ["Unreliable (1)", "No value (1)"]
+    assert [len(layer(ax, x).get_paths()) for x in ("_areas", "_flagged", "_missing")] == [3, 2, 1]
+    np.testing.assert_allclose(points(ax, "Unreliable"), [[8, 1]])
+
+    # With only the outer area drawn, the background shows through its hole.
+    layer(ax, "_areas").get_paths()[1:] = []
+    layer(ax, "_missing").remove()
+    ax.figure.canvas.draw()
+    image = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    hole, solid = (image[y, x] for x, y in ax.transData.transform([(1.5, 1.5), (4, 4)]).astype(int))
+    assert (hole == 255).all() and solid[0] > 2 * int(solid[2])
+
+
+@pytest.mark.parametrize(
+    ("coords", "ids", "name"),
+    [
+        ({"place": [3, 1, 2]}, [1, 2, 3], "Area 3"),
+        ({"place": ["Area 2", "Area 1", "Area 3"]}, [1, 2, 3], "Area 2"),
+        ({"place": [0, 1, 2]}, [2, 1, 0], "Area 0"),
+        (None, [2, 1, 0], "Area 2"),
+    ],
+)
+def test_a_users_model_is_matched_to_the_map(coords, ids, name):
+    areas = chain(ids)
+    ax = pmcheck.plot_map(by_hand([0.01, 0.5, 0.5], coords), areas=areas)
+    assert names(ax) == [name] == [areas.names[redness(ax).argmax()]]
+
+
+def test_areas_without_a_result_have_no_value():
+    ax = pmcheck.plot_map(by_hand([0.01, 0.5], {"place": [3, 1]}), "smr", areas=chain([1, 2, 3]))
+    assert legend(ax)[-1] == "No value (1)"
+    assert names(ax) == ["Area 3"]
+
+
+def test_refusals_name_the_remedy_and_leave_no_figure(scotland):
+    own, areas = by_hand([0.1, 0.5, 0.9], {"place": [1, 2, 7]}), chain([1, 2, 7])
+    for idata, options, message in [
+        (own, {}, "pass areas="),
+        (own, {"areas": chain([1, 2, 3])}, "lacks the ids 7"),
+        (own, {"areas": "map.shp"}, "read_areas"),
+        (own, {"areas": areas, "values": "relative_risk"}, "only for the fit of a disease_model"),
+        (by_hand([0.1, 0.5], names="ab"), {}, "neither outlines nor neighbours"),
+        (scotland, {"values": "risk"}, "Choose from"),
+        (scotland, {"labels": ["Atlantis"]}, "Atlantis"),
+        (scotland, {"labels": -1}, "whole number"),
+        (scotland, {"ax": "left"}, "ax must hold 1"),
+        (groups.build({}), {}, "compute_pvalues"),
+    ]:
+        with pytest.raises(pmcheck.PmcheckError, match=message):
+            pmcheck.plot_map(idata, **options)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("side", [6, 30])
+def test_layout_keeps_neighbours_close_and_components_apart(side):
+    grid, n = np.arange(side**2).reshape(side, side), side**2
+    edges = [*zip(grid[:-1].flat, grid[1:].flat, strict=True), (n, n + 1)]
+    edges = np.array([*edges, *zip(grid[:, :-1].flat, grid[:, 1:].flat, strict=True)])
+    spots = graph_layout(edges, n + 12)
+    assert np.linalg.norm(spots[edges[:, 0]] - spots[edges[:, 1]], axis=1).max() < 2
+    assert spots[n:, 1].max() < spots[:n, 1].min()
+    assert pdist(spots[n:]).min() > 0.99
+    np.testing.assert_array_equal(spots, graph_layout(edges, n + 12))
