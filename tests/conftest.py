@@ -1,7 +1,10 @@
 import os
+from importlib import resources
 from pathlib import Path
 
 import pytest
+
+pytest.register_assert_rewrite("tests.draws")
 
 
 @pytest.fixture(scope="session")
@@ -11,3 +14,28 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("PMCHECK_DATA does not name the folder of public data sets")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def scotland():
+    import pmcheck
+
+    return pmcheck.load_dataset("scotland_lip")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The p-values of 56 long refits by an independent Gibbs sampler, and the published ones."""
+    import pandas as pd
+
+    folder = resources.files("pmcheck.data") / "scotland_lip"
+    published = pd.read_csv(folder / "published_pvalues.csv").drop(columns="id")
+    return pd.read_csv(folder / "loocv_reference.csv").join(published)
+
+
+@pytest.fixture
+def stored():
+    """A small finished result for Scotland, as format version 1 saved it."""
+    from tests.draws import read
+
+    return read(Path(__file__).parent / "stored" / "scotland-v1.nc")

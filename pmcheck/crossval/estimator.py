@@ -16,7 +16,7 @@ from pmcheck.numerics import weights
 from pmcheck.numerics.jit import slices, threaded
 from pmcheck.numerics.tiles import Tiles
 
-REPLICATES = 2000
+REPLICATES = 1000
 QUANTILES = {"predicted_lower": 0.05, "predicted": 0.5, "predicted_upper": 0.95}
 _BLOCK_ELEMENTS = 2**17
 

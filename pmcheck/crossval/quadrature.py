@@ -10,7 +10,7 @@ from pmcheck.crossval.terms import Arrays, Compiled, Integral, shared
 from pmcheck.latent.conditional import Conditional, Line
 from pmcheck.latent.gaussian import Gaussian
 from pmcheck.latent.likelihood import ALL, Leaves, Likelihood
-from pmcheck.latent.ops import add_up
+from pmcheck.numerics.scatter import add_up
 from pmcheck.latent.program import Draws, count, rows_of
 from pmcheck.latent.reading import Reading
 from pmcheck.numerics.jit import slices

@@ -9,12 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from pmcheck.latent.conditional import Conditional
 from pmcheck.latent.families import Parameters
 from pmcheck.latent.gaussian import Gaussian, NormalLine
 from pmcheck.latent.likelihood import ALL, Likelihood
-from pmcheck.latent.ops import add_up
+from pmcheck.numerics.scatter import add_up
 from pmcheck.latent.program import Draws, count
 from pmcheck.latent.reading import Reading
 from pmcheck.numerics.weights import Terms
@@ -135,5 +136,6 @@ class Compiled:
             k: x if x.shape[1] == 1 else np.take_along_axis(x, picks, 1) for k, x in arrays.items()
         }
         location = np.broadcast_to(given["location"], picks.shape)
-        given["location"] = location + given.get("sd", 0) * rng.standard_normal(picks.shape[1])
+        noise = rng.permutation(special.ndtri((np.arange(picks.shape[1]) + 0.5) / picks.shape[1]))
+        given["location"] = location + given.get("sd", 0) * noise
         return self._family.simulate(given, rng)

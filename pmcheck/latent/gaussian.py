@@ -11,6 +11,7 @@ from pmcheck.latent.conditional import Block, Line, stretched_grid
 from pmcheck.latent.joint import Joint
 from pmcheck.latent.predictor import Field, noise, passes_through
 from pmcheck.latent.program import Draws, count, upstream
+from pmcheck.latent.reading import spread_of
 from pmcheck.latent.sites import Moments, Sites, find_sites, site_slopes
 
 # Sizes of the dense system (latent values plus cells) up to which it is preferred to moving
@@ -36,7 +37,7 @@ class Gaussian:
         self.description, self._moments = description, moments
         self.leaders = leaders_of(cell)
         self.shape = field.reading.program([self.node])(field.reading.first)[0].shape[1:]
-        self.spread = field.predictor(field.reading.reference)[:, self.leaders].std(axis=0)
+        self.spread = spread_of(field.predictor(field.reading.reference)[:, self.leaders])
 
     def at(self, draws: Draws) -> "NormalLine":
         """Find the conditionals at some draws."""
@@ -110,8 +111,7 @@ class NormalLine:
 
     def grid(self, intervals: int) -> tuple[NDArray, NDArray]:
         """Cover the conditional and the drawn value, which an outlier puts far from it."""
-        spread = self.conditional.spread
-        width = 2 * np.where(spread > 0, np.minimum(self.sd, spread), self.sd)
+        width = 2 * np.minimum(self.sd, self.conditional.spread)
         low, high = np.minimum(self.mean, 0) - 7 * self.sd, np.maximum(self.mean, 0) + 7 * self.sd
         return stretched_grid(low, high, width, intervals)
 

@@ -14,7 +14,9 @@ from numpy.typing import NDArray
 from pytensor.graph import Apply
 from pytensor.tensor import basic, blockwise, elemwise, extra_ops, math, subtensor
 from pytensor.tensor.shape import Reshape, SpecifyShape
-from scipy import linalg, sparse
+from scipy import linalg
+
+from pmcheck.numerics.scatter import add_up
 
 Outputs = list[Any] | None
 
@@ -69,11 +71,11 @@ def _elemwise(op: Any, node: Apply, *inputs: Any) -> Outputs:
     # Widen first: NumPy would give log(int8) as a float16, and True + True as True.
     values = [x.astype(np.promote_types(x.dtype, dtype), copy=False) for x in inputs]
     if function is np.multiply:  # gradients multiply by broadcast ones a great deal
-        full = np.broadcast_shapes(*(x.shape for x in values))
-        values = [
-            x for x in values if any(x.strides[1:]) or len(x) > 1 or x.size == 0 or x.flat[0] != 1
+        kept = [
+            x for x in values if len(x) > 1 or any(x.strides[1:]) or not x.size or x.item(0) != 1
         ]
-        return [np.broadcast_to(reduce(function, values) if values else dtype.type(1), full)]
+        if 0 < len(kept) < len(values):
+            return [np.broadcast_to(reduce(function, kept), np.broadcast(*values).shape)]
     result = function(*values) if arity == len(values) else reduce(function, values)
     return [result.astype(dtype, copy=False)]
 
@@ -98,7 +100,7 @@ _REDUCTIONS = {
 @batched.register(elemwise.CAReduce)
 def _reduce(op: Any, node: Apply, x: NDArray) -> Outputs:
     function: Any = _REDUCTIONS.get(type(op).__name__)
-    axes = range(x.ndim - 1) if op.axis is None else op.axis
+    axes = range(x.ndim - 1) if op.axis is None or x.ndim == 1 else op.axis
     return function and [function(x, axis=tuple(axis % (x.ndim - 1) + 1 for axis in axes))]
 
 
@@ -149,7 +151,7 @@ def _positions(node: Apply, x: NDArray, indices: tuple[Any, ...]) -> list[NDArra
 def _pick(op: Any, node: Apply, x: NDArray, *indices: Any) -> Outputs:
     if all(len(index) == 1 for index in indices):
         flat = x.reshape(len(x), -1)
-        return [flat.take(places, axis=1) for places in _positions(node, x, indices)]
+        return [flat.take(places, axis=1, mode="wrap") for places in _positions(node, x, indices)]
     index = indices[0]
     if (
         x.ndim == 2
@@ -159,13 +161,6 @@ def _pick(op: Any, node: Apply, x: NDArray, *indices: Any) -> Outputs:
     ):
         return [x[_pad(np.arange(len(x)), index.ndim - 1), index]]
     return None
-
-
-def add_up(values: NDArray, places: NDArray, size: int) -> NDArray:
-    """Sum the last axis into ``size`` bins. Values whose place is negative are left out."""
-    used = np.flatnonzero(places >= 0)
-    bins = sparse.csr_array((np.ones(len(used)), (places[used], used)), shape=(size, len(places)))
-    return (bins @ values.reshape(-1, len(places)).T).T.reshape(*values.shape[:-1], size)
 
 
 @batched.register(subtensor.IncSubtensor)
@@ -182,7 +177,8 @@ def _place(op: Any, node: Apply, x: NDArray, y: NDArray, *indices: Any) -> Outpu
     y = np.broadcast_to(_pad(y, places.ndim), (len(y), *places.shape)).reshape(len(y), places.size)
     if not op.set_instead_of_inc and places.size:
         added = add_up(y, places.ravel(), x[0].size).reshape(len(y), *x.shape[1:])
-        return [np.add(x, added, order="C").astype(x.dtype, copy=False)]
+        empty = len(x) == 1 and not x.any()
+        return [(added if empty else x + added).astype(x.dtype, copy=False)]
     result = np.array(np.broadcast_to(x, (_rows([x, y]), *x.shape[1:])), order="C")
     result.reshape(len(result), -1)[:, places.ravel()] = y
     return [result]

@@ -79,6 +79,8 @@ class Posterior:
         current |= {variable.name: variable for variable in self._model.data_vars}
         for group in ("observed_data", "constant_data"):
             for name, stored in (groups.get(idata, group) or {}).items():
+                if name not in current and name not in self._model.named_vars:
+                    _foreign(f"it has {name} in its {group}, and the model does not")
                 if name in current:
                     ours = Program([current[name]], {})({})[0][0]
                     if ours.shape == stored.shape[::-1] and stored.dims[::-1] == tuple(

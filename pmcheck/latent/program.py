@@ -5,6 +5,7 @@ p-values do. So they are interpreted, one NumPy call a node, over a batch of dra
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 from threading import RLock
 from typing import Any
 
@@ -15,10 +16,11 @@ from pytensor.graph import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 from pytensor.scan.op import Scan
-from pytensor.tensor import TensorType
+from pytensor.sparse import SparseTensorType
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.type import DenseTensorType
 
 from pmcheck.latent.ops import batched, perform
 from pmcheck.numerics.jit import slices
@@ -30,19 +32,23 @@ _ELEMENTS = 2**17  # of the widest intermediate result in one pass, so that it s
 _PERFORMING = RLock()  # some `perform` methods keep state
 
 
+@cache
+def _role(kind: type) -> type | None:
+    """Give the class of op, or of value, that needs special care. `isinstance` is slow on these."""
+    special = (CheckAndRaise, Shape, Shape_i, RandomVariable, OpFromGraph, Scan, Second)
+    return next(
+        (base for base in (*special, RandomType, SparseTensorType) if issubclass(kind, base)), None
+    )
+
+
 def _needed(node: Apply) -> Sequence[Variable]:
-    return node.inputs[:1] if isinstance(node.op, CheckAndRaise) else node.inputs
+    return node.inputs[:1] if _role(type(node.op)) is CheckAndRaise else node.inputs
 
 
 def _read(node: Apply) -> Sequence[Variable]:
     """Give the inputs whose values matter, as opposed to their shapes or validity checks."""
-    if isinstance(node.op, Shape | Shape_i):
-        return []
-    return (
-        node.inputs[1:]
-        if isinstance(getattr(node.op, "scalar_op", None), Second)
-        else _needed(node)
-    )
+    role = _role(type(getattr(node.op, "scalar_op", node.op)))
+    return [] if role in (Shape, Shape_i) else node.inputs[1:] if role is Second else _needed(node)
 
 
 def upstream(
@@ -93,7 +99,7 @@ def count(draws: Mapping[Any, Any]) -> int:
 
 
 def _pack(variable: Variable, rows: list[Any]) -> Any:
-    if not isinstance(variable.type, TensorType):
+    if not isinstance(variable.type, DenseTensorType):
         return rows
     return np.asarray(rows[0])[None] if len(rows) == 1 else np.stack(rows)
 
@@ -144,18 +150,21 @@ def _inner(op: Any, inputs: list[Any], rng: np.random.Generator, rows: int) -> l
 
 def _run(node: Apply, values: Draws, rng: np.random.Generator, rows: int) -> None:
     op, inputs = node.op, [values[variable] for variable in _needed(node)]
-    random = any(isinstance(variable.type, RandomType) for variable in node.inputs)
+    role, kinds = _role(type(op)), [_role(type(variable.type)) for variable in node.inputs]
+    random = RandomType in kinds
     results: list[Any] | None
-    if isinstance(op, CheckAndRaise):
+    if role is CheckAndRaise:
         results = inputs
-    elif isinstance(op, Shape | Shape_i):
+    elif role in (Shape, Shape_i):
         results = [np.asarray(perform(node, [inputs[0][0]])[0])[None]]
-    elif isinstance(op, RandomVariable):
+    elif role is RandomVariable:
         results = _draw(node, inputs, rng, rows)
-    elif isinstance(op, OpFromGraph):
+    elif role is OpFromGraph:
         results = _inner(op, inputs, rng, rows)
-    elif isinstance(op, Scan):
+    elif role is Scan:
         results = None if random else _scan(op, inputs, rng, rows)
+    elif SparseTensorType in kinds:
+        results = None
     else:
         results = batched(op, node, *inputs)
     if results is None:
@@ -167,7 +176,9 @@ def _run(node: Apply, values: Draws, rng: np.random.Generator, rows: int) -> Non
                     for variable, x in zip(node.inputs, inputs, strict=True)
                 ]
                 plain = [
-                    np.asarray(x, variable.dtype) if isinstance(variable.type, TensorType) else x
+                    np.asarray(x, variable.dtype)
+                    if isinstance(variable.type, DenseTensorType)
+                    else x
                     for variable, x in zip(node.inputs, plain, strict=True)
                 ]
                 each.append(perform(node, plain))

@@ -12,6 +12,12 @@ from pmcheck.latent.likelihood import Leaves, Likelihood
 from pmcheck.latent.program import Draws, Override, Program, count, rows_of
 
 
+def spread_of(values: NDArray) -> NDArray:
+    """Give each element's standard deviation over draws, or 1 where the draws are tied."""
+    flat = values.reshape(len(values), -1)
+    return np.where(np.ptp(flat, axis=0) > 0, flat.std(axis=0), 1.0)
+
+
 class Reading:
     """The likelihood under check (``target``), and everything else in the joint density.
 
@@ -59,7 +65,7 @@ class Reading:
 
     def spread(self, value: Variable) -> float:
         """Give a typical size for changes in a free value."""
-        return float(self.reference[value].std(axis=0).mean()) or 1.0
+        return float(spread_of(self.reference[value]).mean())
 
     def leaves_with(
         self, node: Variable, likelihoods: Sequence[Likelihood]

@@ -16,7 +16,7 @@ from pytensor.graph import Variable
 
 from pmcheck.latent.conditional import Line, stretched_grid
 from pmcheck.latent.program import Draws, Override, rows_of, upstream
-from pmcheck.latent.reading import Reading
+from pmcheck.latent.reading import Reading, spread_of
 from pmcheck.numerics.weights import log_sum
 
 MOST_VALUES = 512
@@ -47,8 +47,7 @@ class Separable:
         self.value = Override([value], position, example)
         self.density = Override([density, jacobian], position, example)
         self.draw = _sampler(reading, dist)
-        spread = positions.reshape(len(positions), -1).std(axis=0)
-        self.spread = np.where(spread > 0, spread, 1.0)
+        self.spread = spread_of(positions)
 
     def at(self, draws: Draws) -> "SeparableLine":
         """Find the conditionals at some draws."""
@@ -152,7 +151,7 @@ class SeparableLine:
 def separable(reading: Reading, rv: Variable) -> Separable | str:
     """Give the conditional of a free variable, or the reason that it has none of this kind."""
     graph, value = reading.graph, reading.graph.values[rv]
-    if graph.terms[rv].ndim != value.ndim or rv in graph.planes:
+    if graph.terms[rv].ndim != value.ndim or getattr(rv.owner.op, "ndim_supp", 0):
         return "its elements depend on each other, and it is not Gaussian with a linear effect"
     if tied := [
         f.name for f in reading.prior if f is not rv and value in upstream([graph.terms[f]])

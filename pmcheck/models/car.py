@@ -1,5 +1,6 @@
 """The proper conditional autoregression, as a PyMC distribution."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ from scipy import sparse
 from pmcheck.errors import PmcheckError
 from pmcheck.models.transforms import Prior
 from pmcheck.numerics.sparse import correlate, extreme_eigenvalues, spectrum
+
+# The fields are drawn through SciPy's sparse solver by design, so this notice asks nothing of users.
+warnings.filterwarnings("ignore", "Numba will use object mode to run pmcheck_")
 
 
 def symmetric(first: NDArray, second: NDArray, weights: ArrayLike, n: int) -> sparse.csr_array:
@@ -159,8 +163,8 @@ class CAR(Continuous):
         """Give the log density."""
         diagonal, first, second, nodes, weights = (x.flatten() for x in structure)
         z = (value - mu) * scale
-        links = (z[..., first] * z[..., second]).sum(-1)
-        square = (z * z * (1 - phi[..., None] * diagonal)).sum(-1) - 2 * phi * links
+        links = pt.zeros_like(z)[..., first].inc(z[..., second])
+        square = (z * (z * (1 - phi[..., None] * diagonal) - 2 * phi[..., None] * links)).sum(-1)
         log_det = (weights * pt.log(1 - phi[..., None] * nodes)).sum(-1)
         log_det += 2 * pt.log(scale).sum(-1) - scale.shape[-1] * pt.log(2 * np.pi * tau2)
         return check_parameters(
@@ -174,6 +178,8 @@ class CAR(Continuous):
 
 class Leroux(CAR):
     """Normal with precision (phi L + (1 - phi) I) / tau2, where L is the graph's Laplacian."""
+
+    rv_op = CAR.rv_op
 
     @staticmethod
     def _diagonal(graph: sparse.csr_array) -> NDArray:

@@ -8,15 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
-from scipy import sparse, special
+from scipy import special
 
 from pmcheck.data.areas import Areas
 from pmcheck.errors import PmcheckError, name_some, require_choice
-from pmcheck.models.car import CAR, Leroux, car_prior, edge_list, leroux_prior, require_graph
-from pmcheck.models.icar import ScaledICAR, icar_prior
+from pmcheck.models.car import edge_list, require_graph
+from pmcheck.models.fields import Evidence, declare_field
 from pmcheck.models.priors import Priors
 from pmcheck.models.record import Source, attach
-from pmcheck.models.transforms import Prior, Shrunk
 
 SPATIAL = ("car", "bym2", "icar", "leroux", "iid", "none")
 LIKELIHOODS = ("poisson", "negative_binomial", "binomial", "zero_inflated_poisson")
@@ -82,10 +81,12 @@ def disease_model(
         if spatial not in ("iid", "none"):
             _data("edges", np.column_stack(edge_list(require_graph(areas.adjacency))))
         mean = chosen.regression(x, information + 0.5)
-        s = _field(
-            spatial, mean, expected, areas.adjacency, chosen, (estimate, information, counted)
-        )
-        _counts(likelihood, s, expected, areas, counted, chosen)
+        kappa = None
+        if likelihood == "negative_binomial":
+            kappa = chosen.declare("kappa", pm.HalfNormal.dist(1), 0)
+        evidence = Evidence(estimate, information, counted, None if kappa is None else kappa**2)
+        s = declare_field(spatial, mean, areas, chosen, evidence)
+        _counts(likelihood, s, expected, areas, counted, chosen, kappa)
     chosen.finish()
     named = "custom" if chosen.given else "stern_cressie" if chosen.flat else "default"
     attach(model, Source(areas, spatial, likelihood, named, counted))
@@ -124,41 +125,6 @@ def _own_estimates(areas: Areas, likelihood: str, counted: NDArray) -> tuple[NDA
     return special.logit(y / (n + 1)) - special.logit(expected / n), y * (1 - y / (n + 1))
 
 
-def _normal_prior(mu: Any, sigma: Any) -> Prior:
-    return Prior(mu, 1 / sigma**2)
-
-
-def _field(
-    spatial: str,
-    mean: TensorVariable,
-    expected: TensorVariable,
-    graph: sparse.csr_array,
-    priors: Priors,
-    hints: tuple[NDArray, NDArray, NDArray],
-) -> TensorVariable:
-    def add(distribution: Any, prior: Any, *parameters: Any) -> TensorVariable:
-        return distribution("s", *parameters, dims="area", default_transform=Shrunk(prior, *hints))
-
-    if spatial == "none":
-        return pm.Deterministic("s", mean, dims="area")
-    if spatial == "car":
-        low, high = CAR.bounds(graph)
-        phi = priors.declare("phi", pm.Uniform.dist(0 if priors.flat else low, high), low, high)
-        # The variance is tau2 / expected, so an area with none borrows the smallest there is.
-        positive = np.maximum(expected.data, expected.data[expected.data > 0].min())
-        return add(CAR, car_prior, mean, priors.variance(), phi, graph, positive)
-    sigma = priors.declare("sigma", pm.HalfNormal.dist(1), 0)
-    if spatial == "iid":
-        return add(pm.Normal, _normal_prior, mean, sigma)
-    if spatial == "icar":
-        return add(ScaledICAR, icar_prior, mean, sigma, graph)
-    rho = priors.declare("rho", pm.Beta.dist(1, 1), 0, 1)
-    if spatial == "leroux":
-        return add(Leroux, leroux_prior, mean, sigma**2, rho, graph)
-    structured = sigma * pt.sqrt(rho) * ScaledICAR("u", 0.0, 1.0, graph, dims="area")
-    return add(pm.Normal, _normal_prior, mean + structured, sigma * pt.sqrt(1 - rho))
-
-
 def _counts(
     likelihood: str,
     s: TensorVariable,
@@ -166,6 +132,7 @@ def _counts(
     areas: Areas,
     counted: NDArray,
     priors: Priors,
+    kappa: TensorVariable | None,
 ) -> None:
     options = {"observed": areas.observed[counted].astype(np.int64), "dims": "area"}
     if len(counted) < len(areas):
@@ -173,8 +140,7 @@ def _counts(
     if likelihood == "binomial":
         n = _data("trials", _trials(areas, counted).astype(np.int64), options["dims"])
         pm.Binomial("y", n, logit_p=s + pm.math.logit(expected / n), **options)
-    elif likelihood == "negative_binomial":
-        kappa = priors.declare("kappa", pm.HalfNormal.dist(1), 0)
+    elif kappa is not None:
         pm.NegativeBinomial("y", mu=expected * pt.exp(s), alpha=kappa**-2, **options)
     elif likelihood == "zero_inflated_poisson":
         psi = priors.declare("psi", pm.Beta.dist(3, 1), 0, 1)

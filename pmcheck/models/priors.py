@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from pmcheck.errors import PmcheckError, name_some, require_choice, warn
-from pmcheck.models.transforms import Centred, InterceptRV, Whitened
+from pmcheck.models.transforms import CarrierRV, Centred, Whitened
 
 
 def _unbounded(prior: TensorVariable) -> bool:
@@ -98,7 +98,7 @@ class Priors:
         options = {}
         if _unbounded(alpha):
             shift = (beta * np.average(values, axis=0, weights=weights)).sum()
-            alpha, options["default_transform"] = InterceptRV.wrap(alpha, shift), Centred()
+            alpha, options["default_transform"] = CarrierRV.wrap(alpha, shift), Centred()
         return model.register_rv(alpha, "alpha", **options) + (x * beta).sum(-1)
 
     def finish(self) -> None:

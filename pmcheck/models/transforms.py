@@ -23,6 +23,8 @@ class Prior(NamedTuple):
     mean: Any
     precision: Any
     links: tuple[Any, Any, Any] | None = None  # first ends, second ends, correlation
+    # For a field that the counts see only as offset + gain * field + noise of some variance
+    seen_as: tuple[Any, Any, Any] | None = None
 
 
 class _Unshear(Op):
@@ -51,7 +53,7 @@ class Shrunk(Transform):
     first order. Without it the spatial parameter mixes slowly when the data say little.
     """
 
-    prior: Callable[..., Prior]  # from the distribution's parameters
+    prior: Callable[..., Prior]  # from the inputs of the variable's node
     estimate: NDArray
     information: Any
     counted: NDArray  # the area of each observation
@@ -60,11 +62,16 @@ class Shrunk(Transform):
     ndim_supp = 1
 
     def _approximation(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-        mean, precision, links = self.prior(*inputs[2:])
-        variance = 1 / (precision + self.information)
-        share = variance * self.information
+        mean, precision, links, seen_as = self.prior(*inputs)
+        information, pull = self.information, self.information * (self.estimate - mean)
+        if seen_as:
+            offset, gain, noise = seen_as
+            information = information / (1 + information * noise)
+            pull = gain * information * (self.estimate - offset - gain * mean)
+            information = information * gain**2
+        variance = 1 / (precision + information)
         shear = links and (*links, pt.sqrt(variance * precision))
-        return mean + share * (self.estimate - mean), pt.sqrt(variance), shear
+        return mean + variance * pull, pt.sqrt(variance), shear
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
         """Standardise."""
@@ -120,28 +127,31 @@ class Whitened(Transform):
         return pt.zeros(value.shape[:-1]) - np.linalg.slogdet(self.root)[1]
 
 
-class InterceptRV(SymbolicRandomVariable):
-    """A prior, unchanged, that carries the covariates' mean effect for `Centred` to read."""
+class CarrierRV(SymbolicRandomVariable):
+    """A distribution, unchanged, that carries extra inputs for its transform to read."""
 
     inline_logprob = False
-    extended_signature = "(),()->()"
-    _print_name = ("Intercept", "\\operatorname{Intercept}")
+    _print_name = ("Prior", "\\operatorname{Prior}")
 
     @classmethod
-    def wrap(cls, prior: TensorVariable, shift: TensorVariable) -> TensorVariable:
-        """Attach ``shift`` to a scalar prior."""
-        inputs = [prior.type(), shift.type()]
-        return cls(inputs=inputs, outputs=[inputs[0].copy()])(prior, shift)
+    def wrap(cls, dist: TensorVariable, *extras: TensorVariable) -> TensorVariable:
+        """Attach scalars or vectors to a scalar or vector distribution."""
+        inputs = [x.type() for x in (dist, *extras)]
+        shapes = [f"(n{k})" if x.ndim else "()" for k, x in enumerate(inputs)]
+        signature = f"{','.join(shapes)}->{shapes[0]}"
+        return cls(inputs=inputs, outputs=[inputs[0].copy()], extended_signature=signature)(
+            dist, *extras
+        )
 
 
-@_logprob.register(InterceptRV)
-def _intercept_logp(op: Any, values: Any, prior: Any, shift: Any, **kwargs: Any) -> TensorVariable:
-    return logp(prior, values[0])
+@_logprob.register(CarrierRV)
+def _carrier_logp(op: Any, values: Any, dist: Any, *extras: Any, **kwargs: Any) -> TensorVariable:
+    return logp(dist, values[0])
 
 
-@_support_point.register(InterceptRV)
-def _intercept_start(op: Any, rv: Any, prior: Any, shift: Any) -> TensorVariable:
-    return support_point(prior)
+@_support_point.register(CarrierRV)
+def _carrier_start(op: Any, rv: Any, dist: Any, *extras: Any) -> TensorVariable:
+    return support_point(dist)
 
 
 class Centred(Transform):

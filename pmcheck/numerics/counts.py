@@ -187,7 +187,14 @@ def _terms(kind: int, y: float, size: float, mean: float, sd: float) -> tuple[fl
 
 @kernel
 def _one_unit(
-    kind: int, y: float, size: NDArray, mean: NDArray, sd: NDArray, out: NDArray, row: int
+    kind: int,
+    y: float,
+    size: NDArray,
+    mean: NDArray,
+    sd: NDArray,
+    out: NDArray,
+    in_logs: NDArray,
+    row: int,
 ) -> None:
     """Fill one unit's draws, from a table of the family on a uniform grid where that is exact."""
     sharpness = 2 * (y + 1) + 2 * sqrt(y) + 8
@@ -217,26 +224,26 @@ def _one_unit(
                 weight = exp(-0.5 * z * z - _LOG_ROOT_2PI) * gap
                 ratio, shrink = exp(-gap * (z + 0.5 * gap)), exp(-gap * gap)
                 less = equal = greater = 0.0
-                for _ in range(count):
-                    less += weight * table[k, 0]
-                    equal += weight * table[k, 1]
-                    greater += weight * table[k, 2]
+                for j in range(count):
+                    node = np.uint64(k + j * stride)  # unsigned, so no check for wrapping
+                    less += weight * table[node, 0]
+                    equal += weight * table[node, 1]
+                    greater += weight * table[node, 2]
                     weight *= ratio
                     ratio *= shrink
-                    k += stride
                 if min(equal, 1.0 if y == 0 else less, 1.0 if full else greater) > _TABLE_FLOOR:
-                    out[0, row, d], out[1, row, d] = log(less), log(equal)
-                    out[2, row, d] = log(greater)
+                    out[0, row, d], out[1, row, d], out[2, row, d] = less, equal, greater
+                    in_logs[row, d] = False
                     continue
         out[0, row, d], out[1, row, d], out[2, row, d] = _terms(kind, y, size[d], m, s)
 
 
 @kernel
 def _all_units(
-    kind: int, y: NDArray, size: NDArray, mean: NDArray, sd: NDArray, out: NDArray
+    kind: int, y: NDArray, size: NDArray, mean: NDArray, sd: NDArray, out: NDArray, in_logs: NDArray
 ) -> None:
     for row in range(len(y)):
-        _one_unit(kind, y[row], size[row], mean[row], sd[row], out, row)
+        _one_unit(kind, y[row], size[row], mean[row], sd[row], out, in_logs, row)
 
 
 def count_terms(
@@ -265,7 +272,12 @@ def count_terms(
         array = array if array.shape == shape else np.broadcast_to(array, shape)
         return np.require(array, requirements="CW")  # one signature, so one compilation
 
-    out = np.empty((3, *mean.shape))
+    out, in_logs = np.empty((3, *mean.shape)), np.ones(mean.shape, bool)
     arrays = (full(values, mean.shape) for values in (size, mean, sd))
-    _all_units(kind, full(y, mean.shape[:1]), *arrays, out)
+    _all_units(kind, full(y, mean.shape[:1]), *arrays, out, in_logs)
+    if not in_logs.all():  # NumPy's vector logarithm is several times quicker than the kernel's
+        ready = out[:, in_logs]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            np.log(out, out=out)
+        out[:, in_logs] = ready
     return out

@@ -9,13 +9,22 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], reorder: bool = False) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache on disk wherever Numba can write."""
-    options = {"nogil": True, "error_model": "numpy"}
+    options = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"reassoc", "contract"} if reorder else False,
+    }
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache is writable
         return numba.njit(**options)(function)
+
+
+def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a `kernel` that may reorder its sums, which lets them use vector instructions."""
+    return kernel(function, reorder=True)
 
 
 def cores() -> int:

@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import special
+
+from pmcheck.numerics.jit import kernel, summing_kernel
 
 LOG_HALF = np.log(0.5)
 MIN_ESS = 100
+_TIED = 1e-6  # weights closer than this differ by the error of the quadrature
 
 
 def log_sum(values: NDArray, axis: int = -1) -> NDArray:
@@ -35,12 +38,19 @@ def _fit_pareto(excess: NDArray) -> tuple[NDArray, NDArray]:
     return (n * k + 5) / (n + 10), -k / best
 
 
+def _k_with_ties(excess: NDArray, top_share: float) -> float:
+    """Judge a tail that is largely tied with its cutoff, as repeated or discrete draws make it."""
+    above = excess[None, excess > _TIED]
+    if above.size > 4:
+        return float(np.nan_to_num(_fit_pareto(above)[0][0], nan=np.inf, posinf=np.inf))
+    return 0.0 if not above.size or top_share < 1 / MIN_ESS else np.inf
+
+
 def normalise(log_weights: NDArray, smooth: bool = True) -> tuple[NDArray, NDArray]:
     """Give log weights that sum to one in each row, Pareto smoothed or not, and Pareto k.
 
-    Weights whose largest values are tied are bounded, and get k = 0. Where the tail cannot be
-    fitted for another reason (about 20 draws or fewer, or a few draws hold all the weight), k is
-    infinite. Neither kind of row is smoothed.
+    Constant weights get k = 0, and a tail with many ties is not smoothed. Where no tail can be
+    fitted (20 draws or fewer, or a few draws hold most of the weight), k is infinite.
     """
     draws = log_weights.shape[1]
     length = int(np.ceil(min(draws / 5, 3 * draws**0.5)))
@@ -51,16 +61,18 @@ def normalise(log_weights: NDArray, smooth: bool = True) -> tuple[NDArray, NDArr
             top = np.argpartition(result, -length - 1, axis=1)[:, -length - 1 :]
             top = np.take_along_axis(top, np.take_along_axis(result, top, 1).argsort(axis=1), 1)
             tail = np.exp(np.take_along_axis(result, top, 1))
-            cutoff, tail = tail[:, :1], tail[:, 1:]
-            k, scale = _fit_pareto(tail - cutoff)
-            tied = tail[:, -length // 4] > 1 - 1e-6
+            cutoff, excess = tail[:, :1], tail[:, 1:] - tail[:, :1]
+            k, scale = _fit_pareto(excess)
+            tied = excess[:, length // 4] <= _TIED * cutoff[:, 0]
             fitted = np.isfinite(k) & (scale > 0) & ~tied
+            k[~fitted] = np.inf
+            for row in np.flatnonzero(tied & (cutoff[:, 0] > 0)):
+                k[row] = _k_with_ties(excess[row] / cutoff[row], 1 / np.exp(result[row]).sum())
             if smooth:
                 survival = np.log1p(-(np.arange(length) + 0.5) / length)
                 quantiles = -survival * special.exprel(-k[:, None] * survival) * scale[:, None]
                 rows = np.flatnonzero(fitted)[:, None]
                 result[rows, top[fitted, 1:]] = np.log(np.minimum(quantiles + cutoff, 1))[fitted]
-            k = np.where(fitted, k, np.where(tied, 0.0, np.inf))
         return result - log_sum(result)[:, None], k
 
 
@@ -69,30 +81,50 @@ def good_k(draws: int) -> float:
     return float(min(1 - 1 / np.log10(max(draws, 2)), 0.7))
 
 
+@summing_kernel
+def _lagged(halves: NDArray, lag: int) -> float:
+    """Give the mean autocovariance of centred chains."""
+    total, n = 0.0, halves.shape[1]
+    for chain in range(len(halves)):
+        early, late = halves[chain, : n - lag], halves[chain, lag:]
+        for t in range(n - lag):
+            total += early[t] * late[t]
+    return total / halves.size
+
+
+@kernel
+def _correlation_times(halves: NDArray, between: NDArray, out: NDArray) -> None:
+    """Sum each row's autocorrelations by Geyer's initial monotone sequence."""
+    n = halves.shape[2]
+    for row in range(len(out)):
+        spread = _lagged(halves[row], 0)
+        within, variance = spread * n / (n - 1), spread + between[row]
+        time, last = -1.0, np.inf
+        for lag in range(0, n - 1, 2):
+            even = 1 - (within - _lagged(halves[row], lag)) / variance if lag else 1.0
+            pair = even + 1 - (within - _lagged(halves[row], lag + 1)) / variance
+            if not pair > 0:
+                time += max(even, 0.0)
+                break
+            last = min(last, pair)
+            time += 2 * last
+        out[row] = time if variance > 0 else 1.0
+
+
 def efficiency(values: NDArray, chains: int) -> NDArray:
     """Give each row's effective sample size for its mean, as a share of its draws.
 
     Chains lie end to end in a row. They are split in half, so drift and disagreement count.
     """
     by_chain = values.reshape(len(values), chains, -1)
-    n = by_chain.shape[2] // 2
+    n, times = by_chain.shape[2] // 2, np.ones(len(values))
     if n < 4:
-        return np.ones(len(values))
-    halves = np.concatenate([by_chain[:, :, :n], by_chain[:, :, -n:]], axis=1)
-    means = halves.mean(axis=2, keepdims=True)
-    padded = fft.next_fast_len(2 * n, real=True)
-    spectrum = fft.rfft(halves - means, padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, padded)[:, : n - n % 2] / n
-    with np.errstate(all="ignore"):
-        variance = covariance[:, :1] + means.var(axis=1, ddof=1)
-        rho = 1 - (covariance[:, :1] * n / (n - 1) - covariance) / variance
-    rho[:, 0] = 1
-    # Geyer's initial monotone sequence
-    pairs = np.maximum(np.minimum.accumulate(rho[:, ::2] + rho[:, 1::2], axis=1), 0)
-    ends = np.minimum(2 * (pairs > 0).sum(axis=1, keepdims=True), rho.shape[1] - 1)
-    tau = 2 * pairs.sum(axis=1) - 1 + np.maximum(np.take_along_axis(rho, ends, 1)[:, 0], 0)
-    return np.where(variance[:, 0] > 0, 1 / np.maximum(tau, 1 / np.log10(values.shape[1])), 1.0)
+        return times
+    halves = np.concatenate([by_chain[:, :, :n], by_chain[:, :, -n:]], axis=1, dtype=float)
+    means = halves.mean(axis=2)
+    halves -= means[:, :, None]
+    _correlation_times(np.ascontiguousarray(halves), means.var(axis=1, ddof=1), times)
+    return 1 / np.maximum(times, 1 / np.log10(values.shape[1]))
 
 
 def error_of_mean(deviations: NDArray, weights: NDArray, chains: int) -> tuple[NDArray, NDArray]:
@@ -120,7 +152,8 @@ class Terms(NamedTuple):
 def estimate(terms: Terms, log_weights: NDArray, chains: int, discrete: bool) -> dict[str, NDArray]:
     """Average the terms under normalised weights, into the numbers of a result group."""
     with np.errstate(all="ignore"):
-        parts = np.stack(terms) + log_weights
+        parts = np.stack(terms)
+        parts += log_weights
         peaks = np.maximum(parts.max(axis=2, keepdims=True), -1e300)
         parts -= peaks
         np.exp(parts, out=parts)
@@ -154,11 +187,23 @@ def estimate(terms: Terms, log_weights: NDArray, chains: int, discrete: bool) ->
         }
 
 
+@kernel
+def _walk(weights: NDArray, picks: NDArray) -> None:
+    count = picks.shape[1]
+    for row in range(len(picks)):
+        total, k = 0.0, 0
+        for draw in range(weights.shape[1]):
+            total += weights[row, draw] * count
+            while k < count and k + 0.5 <= total:
+                picks[row, k] = draw
+                k += 1
+
+
 def resample_evenly(log_weights: NDArray, count: int) -> NDArray:
     """Pick draws with replacement at evenly spaced quantiles of each row's weights."""
-    targets = (np.arange(count) + 0.5) / count
-    picks = [np.searchsorted(row, targets) for row in np.cumsum(np.exp(log_weights), axis=1)]
-    return np.minimum(picks, log_weights.shape[1] - 1)
+    picks = np.zeros((len(log_weights), count), np.int64)
+    _walk(np.exp(log_weights, order="C"), picks)
+    return picks
 
 
 def resample_distinct(log_weights: NDArray, count: int, rng: np.random.Generator) -> NDArray:

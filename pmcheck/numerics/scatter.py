@@ -1,0 +1,22 @@
+"""Sums by bin, for many draws at once."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pmcheck.numerics.jit import kernel
+
+
+@kernel
+def _add(sums: NDArray, values: NDArray, places: NDArray) -> None:
+    for row in range(len(values)):
+        for column in range(len(places)):
+            if places[column] >= 0:
+                sums[row, np.uint64(places[column])] += values[row, column]
+
+
+def add_up(values: NDArray, places: NDArray, size: int) -> NDArray:
+    """Sum the last axis into ``size`` bins. Values whose place is negative are left out."""
+    flat = np.require(values, float, "CW").reshape(-1, len(places))
+    sums = np.zeros((len(flat), size))
+    _add(sums, flat, np.require(places, np.int64, "CW"))
+    return sums.reshape(*values.shape[:-1], size)

@@ -1,0 +1,175 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pmcheck
+from pmcheck import PmcheckError, PmcheckWarning, groups
+from pmcheck.latent import sites
+from pmcheck.latent.program import Program
+from tests.draws import as_idata, iis
+from tests.latent.structures import STRUCTURES, Exact, N, W, X
+
+RNG = np.random.default_rng(0)
+COUNTS = RNG.poisson(3, N)
+DRAWS = {"a": RNG.normal(1, 0.1, 200), "u": RNG.normal(0, 0.2, (200, N))}
+
+
+def test_a_model_without_latent_effects_is_told_so():
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("a")), observed=COUNTS)
+    idata = as_idata(DRAWS)
+    with pytest.warns(PmcheckWarning, match="no unit-level latent.*plain smoothed importance"):
+        group = iis(idata, model, smooth=False)
+    family = stats.poisson(np.exp(DRAWS["a"])[:, None])
+    exact = np.average(
+        family.sf(COUNTS) + family.pmf(COUNTS) / 2, axis=0, weights=1 / family.pmf(COUNTS)
+    )
+    np.testing.assert_allclose(group["pvalue"], exact)
+    assert group.attrs["integrated"] == "nothing"
+
+
+def heavy_walk():
+    return pm.StudentT("u", 3, shape=N).cumsum()
+
+
+def smoothed():
+    return pt.log(W @ pt.exp(pm.Normal("u", shape=N)))
+
+
+def laplace_field():
+    u = pm.Normal("u", shape=N)
+    pm.Potential("edges", -abs(u[1:] - u[:-1]).sum())
+    return u
+
+
+def no_intercept():
+    return pm.ZeroSumNormal("u", shape=N)
+
+
+@pytest.mark.parametrize(
+    ("build", "why"),
+    [
+        (heavy_walk, "several of its elements"),
+        (smoothed, "several of its elements"),
+        (laplace_field, "edges depends on it"),
+        (no_intercept, "cannot move one unit's predictor"),
+    ],
+)
+def test_what_cannot_be_handled_is_refused(build, why):
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(build()), observed=COUNTS)
+    idata = as_idata({"u": DRAWS["u"] - DRAWS["u"].mean(axis=1, keepdims=True)})
+    with pytest.raises(PmcheckError, match=f"u: .*{why}.*nis.*refit_pvalues"):
+        pmcheck.compute_pvalues(idata, model=model)
+    assert groups.names(idata) == ["posterior"]
+    assert "pvalues_posterior" in groups.names(
+        pmcheck.compute_pvalues(idata, model=model, methods="posterior")
+    )
+
+
+@pytest.mark.parametrize(
+    ("declare", "message"),
+    [
+        (lambda u: pm.MvNormal("y", u, np.eye(N), observed=X), "joint likelihood"),
+        (lambda u: pm.CustomDist("y", u, logp=lambda y, u: -abs(y - u), observed=X), "no logcdf"),
+        (lambda u: pm.Potential("y", -((u - X) ** 2)), "no observed variable"),
+    ],
+)
+def test_likelihoods_without_tails_are_refused(declare, message):
+    with pm.Model():
+        declare(pm.Normal("u", shape=N))
+        with pytest.raises(PmcheckError, match=message):
+            pmcheck.compute_pvalues(as_idata(DRAWS))
+
+
+def test_a_wrong_derivation_is_caught_by_the_joint_density(monkeypatch):
+    exact, solve = Exact(STRUCTURES["CAR"], draws=50), sites._solve
+    monkeypatch.setattr(sites, "_solve", lambda matrix, vector: 1.01 * solve(matrix, vector))
+    with pytest.raises(PmcheckError, match="disagrees with the model's joint density"):
+        pmcheck.compute_pvalues(as_idata(exact.draws), model=exact.model)
+
+
+def test_latent_chooses_the_variables():
+    exact = Exact(STRUCTURES["BYM2"], draws=50)
+    idata = as_idata(exact.draws)
+    assert "moving u and v" in iis(idata, exact.model).attrs["integrated"]
+    assert "own element of v," in iis(idata, exact.model, latent="v").attrs["integrated"]
+    with pytest.raises(PmcheckError, match="latent names w, which the model lacks"):
+        iis(idata, exact.model, latent="w")
+    with pytest.raises(PmcheckError, match="no vector in latent='sigma'"):
+        iis(idata, exact.model, latent="sigma")
+
+
+class Neighbours:
+    var_name = "u"
+
+    def __init__(self, alpha):
+        self.alpha = alpha
+
+    def moments(self, draws):
+        degree = W.sum(axis=1)
+        return X + self.alpha * (draws["u"] - X) @ W / degree, draws["sigma"][:, None] / np.sqrt(
+            degree
+        )
+
+
+def test_a_users_conditional_is_used_if_right_and_refused_if_wrong():
+    exact = Exact(STRUCTURES["CAR"], draws=100)
+    idata = as_idata(exact.draws)
+    own = iis(idata, exact.model, latent=Neighbours(0.8))
+    np.testing.assert_allclose(own["pvalue"], iis(idata, exact.model)["pvalue"])
+    assert "supplied" in own.attrs["integrated"]
+    with pytest.raises(PmcheckError, match="supplied for u disagrees"):
+        iis(idata, exact.model, latent=Neighbours(0.7))
+
+
+def test_new_data_are_read_on_each_call():
+    with pm.Model() as model:
+        offset = pm.Data("offset", np.zeros(N))
+        pm.Normal("y", pm.Normal("u", shape=N) + offset, 1.0, observed=pm.Data("seen", X))
+    for shift in (0.0, 1.0):
+        pm.set_data({"offset": np.full(N, shift), "seen": X + 3 * shift}, model=model)
+        expected = stats.norm.sf(X + 2 * shift, scale=np.sqrt(2))
+        np.testing.assert_allclose(iis(as_idata(DRAWS), model)["pvalue"], expected)
+
+
+def test_a_deterministic_reveals_other_covariates():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Deterministic("mu", pm.Normal("u", shape=N) + X), observed=X)
+    with pytest.raises(PmcheckError, match="does not belong.*another mu"):
+        iis(as_idata(DRAWS | {"mu": DRAWS["u"] + X[::-1]}), model)
+
+
+INDEX = np.array([2, 0, 0, 1])
+GRAPHS = [
+    lambda m, v: (m[INDEX, ::-1] * v).sum(0),
+    lambda m, v: m[INDEX[:3], INDEX[1:]] + pt.softplus(v) - pt.log1mexp(-abs(v)),
+    lambda m, v: pt.zeros(3)[INDEX].inc(v[INDEX]),
+    lambda m, v: m.T[1:, [0, 2]].set(v[:2]),
+    lambda m, v: v[pt.argmax(m, axis=0)] + m.ravel()[pt.argmax(v)],
+    lambda m, v: pt.concatenate([m, v[None]], axis=-2).cumprod(axis=1).reshape((2, -1)),
+    lambda m, v: m @ v + v @ np.arange(9.0).reshape(3, 3) + pt.diag(m) + pt.diag(v).prod(1),
+    lambda m, v: pt.linalg.solve(m @ m.T, v) + pt.linalg.solve_triangular(np.tri(3), v, lower=True),
+    lambda m, v: pt.special.softmax(m, axis=-1).max(axis=0) + pt.logsumexp(v) + pt.sort(v),
+    lambda m, v: pt.switch(v > 0, pt.gammaln(abs(v)), pt.erfc(v)) + ((v > 0) + (m > 0)) / 2,
+    lambda m, v: pt.grad((pt.repeat(v, 2)[1:] ** 3).sum() + pt.outer(v, v).mean() * m.shape[0], v),
+    lambda m, v: pt.broadcast_to(v[0], (2, 3)) * pt.clip(m, -0.5, abs(v[1]))[:2],
+]
+
+
+@pytest.mark.parametrize("build", GRAPHS)
+@pytest.mark.parametrize("rows", [(4, 4), (1, 4), (4, 1)])
+def test_the_interpreter_agrees_with_pytensor(build, rows):
+    m, v = pt.matrix(), pt.vector()
+    rng, output = np.random.default_rng(1), build(m, v)
+    draws = {m: rng.normal(size=(rows[0], 3, 3)), v: rng.normal(size=(rows[1], 3))}
+    function = pytensor.function(
+        [m, v], output, mode=pytensor.compile.Mode("py", None), on_unused_input="ignore"
+    )
+    expected = np.array([function(draws[m][k % rows[0]], draws[v][k % rows[1]]) for k in range(4)])
+    np.testing.assert_allclose(
+        np.broadcast_to(Program([output], draws)(draws)[0], expected.shape), expected, rtol=1e-7
+    )
