@@ -157,12 +157,11 @@ def draw_ecdf(pit: NDArray, prob: float, ax: Any, colour: str, band: dict[str, A
     """Draw the ECDF of PIT values, less the uniform one, in a simultaneous band."""
     import arviz
 
-    n, points = len(pit), np.linspace(0, 1, int(np.clip(len(pit), 20, 200)) + 1)
-    rng = np.random.default_rng(0)
+    n, rng = len(pit), np.random.default_rng(0)
     if legacy():
         arviz.plot_ecdf(
             pit.copy(),  # it sorts its argument in place
-            eval_points=points,
+            eval_points=np.linspace(0, 1, min(max(n, 20), 200) + 1),
             cdf=lambda x: x,
             difference=True,
             confidence_bands="optimized" if n < 200 else "simulated",
@@ -179,11 +178,6 @@ def draw_ecdf(pit: NDArray, prob: float, ax: Any, colour: str, band: dict[str, A
         return
     from arviz_stats import ecdf_utils
 
-    # ArviZ 1 is retiring the band from its plot, so that is added from its statistics.
-    inner = points[1:-1]
-    each = ecdf_utils.simulate_confidence_bands(n, 1, inner, prob, 1000, rng)
-    limits = np.array(ecdf_utils.get_pointwise_confidence_band(each, n, inner)) - inner
-    ax.fill_between(points, *np.pad(limits, [(0, 0), (1, 1)]), step="post", **band)
     data = xr.Dataset({"pit": ("unit", pit)})
     hidden = ["suspicious_points", "p_value_text", "xlabel", "title"]
     arviz.plot_ecdf_pit(
@@ -193,3 +187,9 @@ def draw_ecdf(pit: NDArray, prob: float, ax: Any, colour: str, band: dict[str, A
         visuals=dict.fromkeys(hidden, False) | {"ecdf_lines": {"color": colour}},
         plot_collection=_collection(data, ax),
     )
+    # ArviZ 1 is retiring the band from its plot, so it is added here, at the curve's own steps.
+    steps = np.union1d(ax.lines[-1].get_xdata(), [0, 0.5, 1] if n < 3 else [0, 1])
+    inner = steps[1:-1]
+    each = ecdf_utils.simulate_confidence_bands(n, 1, inner[:: 1 + n // 400], prob, 1000, rng)
+    limits = np.array(ecdf_utils.get_pointwise_confidence_band(each, n, inner)) - inner
+    ax.fill_between(steps, *np.pad(limits, [(0, 0), (1, 1)]), step="pre", **band)

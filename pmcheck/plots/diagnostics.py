@@ -30,6 +30,8 @@ from pmcheck.plots.style import (
 from pmcheck.report.calibration import pit_values
 from pmcheck.report.summary import summary
 
+_SIZES = {"predicted": "Predicted value", "expected": "Expected count", "population": "Population"}
+
 
 def plot_calibration(
     idata: groups.Idata,
@@ -86,12 +88,10 @@ def _abscissa(idata: groups.Idata, table: pd.DataFrame, against: Any) -> tuple[N
     if not isinstance(against, str):
         name = getattr(against, "name", None)
         return marks.one_each(table, against, "against"), "Covariate" if name is None else name
-    known = {"predicted": (table["predicted"].to_numpy(), "Predicted value")}
+    known = {"predicted": (table["predicted"].to_numpy(), _SIZES["predicted"])}
     if "expected" in table:
         areas = groups.require(idata, "areas", "")
-        known["expected"] = areas["expected"].values, "Expected count"
-        if "population" in areas:
-            known["population"] = areas["population"].values, "Population"
+        known |= {key: (areas[key].values, text) for key, text in _SIZES.items() if key in areas}
         for name in areas["covariate"].values if "covariates" in areas else ():
             known[str(name)] = areas["covariates"].sel(covariate=name).values, str(name)
     if against not in known:
@@ -123,7 +123,8 @@ def plot_residuals(
         ``"expected"``, ``"predicted"``, ``"population"`` or a covariate's name; or a value for
         each unit, such as a covariate that the model omits. A Series is matched by its index,
         unless that just counts from zero. By default the expected count, or for a model of your
-        own the predicted value. Positive values that span a factor of 30 get a logarithmic axis.
+        own the predicted value. Those two and the population get a logarithmic axis if they are
+        positive and span a factor of 30.
     method, threshold
         As in `summary`.
     labels : int or list
@@ -144,7 +145,7 @@ def plot_residuals(
     if not known.any():
         raise PmcheckError("No unit has both a residual and a value of against. Give other values.")
     ax = one_axes(ax)
-    if 0 < 30 * x[known].min() <= x[known].max():
+    if name in _SIZES.values() and 0 < 30 * x[known].min() <= x[known].max():
         ax.set_xscale("log")
         if x[known].max() < 1000 * x[known].min():
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))

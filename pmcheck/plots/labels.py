@@ -60,9 +60,15 @@ class _Placer(Artist):
             if not free.any() or not _inside(mark, frame[:1] - 1, frame[1:] + 1).all():
                 text.set_visible(False)
                 continue
+            rivals = marks[np.linalg.norm(marks - mark, axis=1) > 2]
+            # A line that passes by another named point would seem to end there.
+            passes = np.linalg.norm(lines[..., None, :] - rivals, axis=-1) < np.minimum(
+                4.5, 0.95 * np.linalg.norm(rivals - mark, axis=1)
+            )
             cost = (
                 gaps[:, 0]
                 + 200 * _inside(marks, low - 3, high + 3).sum(axis=0)
+                + 150 * passes.any(axis=(0, 2))
                 + 15 * np.minimum(_inside(others, low - 2, high + 2).sum(axis=0), 4)
                 + 8 * np.abs(directions[:, 1])  # a label beside its mark leaves room for more
             )

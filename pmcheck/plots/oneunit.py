@@ -152,7 +152,7 @@ def plot_weights(
         colour = METHOD_COLOURS["iis" if method == "iis" else "posterior"]
         label = (
             f"{METHOD_NAMES[method]}: Pareto k {without.attrs['pareto_k']:.2f}, "
-            f"heaviest draw {share.max() / len(share):.1%}"
+            f"heaviest draw {share.max() / len(share):.2%}"
         )
         ax.hist(share, bins, histtype="stepfilled", fc=(colour, 0.35), ec=colour, label=label)
     ax.set(xscale="log", yscale="log", xlabel="Weight (1 is an equal share)", ylabel="Draws")

@@ -169,7 +169,7 @@ def plot_methods(
         panel.scatter(*points[known & ~wrong].T, s=0.7 * size, color=LOW, lw=0, label="_right")
         label = f"Wrong pool ({wrong.sum()} of {known.sum()})"
         panel.scatter(*points[wrong].T, s=1.8 * size, color=HIGH, marker="X", lw=0, label=label)
-        panel.legend(loc="upper center", fontsize="small", handletextpad=0.2)
+        panel.legend(loc="lower right", fontsize="small", handletextpad=0.2)
         worst = np.flatnonzero(wrong)[np.argsort(-np.abs(p - truth)[wrong])]
         named = [unit for unit in marks.chosen(idata, labels, worst) if known[unit]]
         label_points(panel, points[named], names[named].tolist(), points[known])

@@ -24,6 +24,6 @@ def stored_groups():
 
 
 @pytest.fixture
-def scotland(stored_groups):
+def finished(stored_groups):
     """A finished result, with all refits, that a test may change."""
     return groups.build({name: group.copy(deep=True) for name, group in stored_groups.items()})

@@ -28,27 +28,27 @@ def test_the_band_is_simultaneous_and_the_curve_is_the_ecdf(n):
     assert 2.3 < reach / (0.5 / np.sqrt(n)) < 3.3
 
 
-def test_calibration_draws_the_stored_group_unless_asked_for_another(scotland):
-    stored = curve(pmcheck.plot_calibration(pmcheck.calibration(scotland, random_seed=5)))
-    np.testing.assert_array_equal(stored, curve(pmcheck.plot_calibration(scotland, random_seed=5)))
-    assert not np.array_equal(stored, curve(pmcheck.plot_calibration(scotland, random_seed=6)))
+def test_calibration_draws_the_stored_group_unless_asked_for_another(finished):
+    stored = curve(pmcheck.plot_calibration(pmcheck.calibration(finished, random_seed=5)))
+    np.testing.assert_array_equal(stored, curve(pmcheck.plot_calibration(finished, random_seed=5)))
+    assert not np.array_equal(stored, curve(pmcheck.plot_calibration(finished, random_seed=6)))
     with pytest.raises(pmcheck.PmcheckError, match="prob=95"):
-        pmcheck.plot_calibration(scotland, prob=95)
+        pmcheck.plot_calibration(finished, prob=95)
 
 
-def test_arviz_takes_the_calibration_group(scotland):
-    pit = pmcheck.calibration(scotland, random_seed=1)["calibration"]["pit"].values.copy()
+def test_arviz_takes_the_calibration_group(finished):
+    pit = pmcheck.calibration(finished, random_seed=1)["calibration"]["pit"].values.copy()
     if groups.legacy():
         grid = np.linspace(0, 1, 57)
         az.plot_ecdf(pit.copy(), eval_points=grid, cdf=lambda x: x, difference=True)
     else:
-        az.plot_ecdf_pit(scotland, group="calibration", var_names="pit", sample_dims="unit")
+        az.plot_ecdf_pit(finished, group="calibration", var_names="pit", sample_dims="unit")
     x, y = curve(plt.gca()).T
     np.testing.assert_allclose(y, (pit <= x[:, None]).mean(axis=1) - x, atol=0.06)
 
 
-def test_arviz_takes_the_elpd(scotland):
-    elpd = pmcheck.loo(scotland)
+def test_arviz_takes_the_elpd(finished):
+    elpd = pmcheck.loo(finished)
     az.plot_khat(elpd)
     np.testing.assert_allclose(plt.gca().collections[0].get_offsets()[:, 1], elpd.pareto_k)
 
@@ -65,21 +65,21 @@ def test_khat_names_high_and_infinite_values():
         pmcheck.plot_khat(idata, method="posterior")
 
 
-def test_khat_circles_the_refitted(scotland):
-    ax, nis = pmcheck.plot_khat(scotland, method="nis"), scotland["pvalues_nis"]
+def test_khat_circles_the_refitted(finished):
+    ax, nis = pmcheck.plot_khat(finished, method="nis"), finished["pvalues_nis"]
     np.testing.assert_array_equal(points(ax, "Refitted")[:, 0], np.flatnonzero(~nis["reliable"]))
 
 
-def test_residuals_against_what_the_result_records(scotland):
-    table, aff = pmcheck.summary(scotland), scotland["areas"]["covariates"].values[:, 0]
+def test_residuals_against_what_the_result_records(finished):
+    table, aff = pmcheck.summary(finished), finished["areas"]["covariates"].values[:, 0]
     for against, x, scale in [(None, table.expected, "log"), ("aff", aff, "linear")]:
-        ax = pmcheck.plot_residuals(scotland, against)
+        ax = pmcheck.plot_residuals(finished, against)
         pairs = np.column_stack([x, table.residual])
         np.testing.assert_allclose(points(ax, "Unusually low"), pairs[table.flag == "low"])
         assert ax.get_xscale() == scale
         assert len(readable(ax)) == (table.flag != "").sum()
     with pytest.raises(pmcheck.PmcheckError, match="'predicted', 'expected', 'aff'"):
-        pmcheck.plot_residuals(scotland, "income")
+        pmcheck.plot_residuals(finished, "income")
 
 
 def test_residuals_against_the_users_values():
@@ -102,7 +102,7 @@ def discrepancy(observed, replicated):
     return xr.Dataset(values | {"pvalue": 0.75, "p_equal": 0.5}, attrs={"statistic": "max_smr"})
 
 
-def test_discrepancy_is_a_scatter_or_a_histogram(scotland):
+def test_discrepancy_is_a_scatter_or_a_histogram(finished):
     varying = discrepancy([1, 2, 3, 4], [1, 2, 5, 3])
     ax = pmcheck.plot_discrepancy(varying)
     np.testing.assert_array_equal(ax.collections[0].get_offsets().T, [[1, 2, 3, 4], [1, 2, 5, 3]])
@@ -114,4 +114,10 @@ def test_discrepancy_is_a_scatter_or_a_histogram(scotland):
     assert bars == [(1, 1), (2, 2), (3, 1)]
     assert legend(ax) == ["Observed"] and ax.lines[0].get_xdata()[0] == 2
     with pytest.raises(pmcheck.PmcheckError, match="discrepancy_check"):
-        pmcheck.plot_discrepancy(scotland)
+        pmcheck.plot_discrepancy(finished)
+
+
+@pytest.mark.parametrize("p", [[0.2, 0.7], [0.2, 0.7, 0.9]])
+def test_calibration_of_very_few_units(p):
+    band = layer(pmcheck.plot_calibration(by_hand(p)), "95%").get_paths()[0].vertices
+    assert np.isfinite(band).all() and np.ptp(band[:, 1]) >= 0.5

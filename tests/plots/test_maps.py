@@ -21,10 +21,10 @@ def chain(ids, **options):
     return pmcheck.read_areas(table, [(ids[0], ids[1]), (ids[1], ids[2])], **options)
 
 
-def test_scotland_is_drawn_as_its_graph(scotland):
-    ax, table = pmcheck.plot_map(scotland), pmcheck.summary(scotland)
+def test_scotland_is_drawn_as_its_graph(finished):
+    ax, table = pmcheck.plot_map(finished), pmcheck.summary(finished)
     nodes, flagged = points(ax, "_areas"), table.flag != ""
-    np.testing.assert_array_equal(ax.collections[0].get_segments(), nodes[scotland.areas["edges"]])
+    np.testing.assert_array_equal(ax.collections[0].get_segments(), nodes[finished.areas["edges"]])
     np.testing.assert_array_equal(points(ax, "_flagged"), nodes[flagged])
     clear = table.residual.abs() > 0.1
     np.testing.assert_array_equal(redness(ax)[clear] > 0, table.pvalue[clear] < 0.5)
@@ -34,8 +34,8 @@ def test_scotland_is_drawn_as_its_graph(scotland):
 
 
 @pytest.mark.parametrize("values", ["smr", "relative_risk"])
-def test_ratios_diverge_about_one(scotland, values):
-    ratio, ax = pmcheck.summary(scotland)[values], pmcheck.plot_map(scotland, values)
+def test_ratios_diverge_about_one(finished, values):
+    ratio, ax = pmcheck.summary(finished)[values], pmcheck.plot_map(finished, values)
     clear = (ratio - 1).abs() > 0.1
     np.testing.assert_array_equal(redness(ax)[clear] > 0, ratio[clear] > 1)
     bar = ax.figure.axes[-1]
@@ -86,7 +86,7 @@ def test_areas_without_a_result_have_no_value():
     assert names(ax) == ["Area 3"]
 
 
-def test_refusals_name_the_remedy_and_leave_no_figure(scotland):
+def test_refusals_name_the_remedy_and_leave_no_figure(finished):
     own, areas = by_hand([0.1, 0.5, 0.9], {"place": [1, 2, 7]}), chain([1, 2, 7])
     for idata, options, message in [
         (own, {}, "pass areas="),
@@ -94,10 +94,10 @@ def test_refusals_name_the_remedy_and_leave_no_figure(scotland):
         (own, {"areas": "map.shp"}, "read_areas"),
         (own, {"areas": areas, "values": "relative_risk"}, "only for the fit of a disease_model"),
         (by_hand([0.1, 0.5], names="ab"), {}, "neither outlines nor neighbours"),
-        (scotland, {"values": "risk"}, "Choose from"),
-        (scotland, {"labels": ["Atlantis"]}, "Atlantis"),
-        (scotland, {"labels": -1}, "whole number"),
-        (scotland, {"ax": "left"}, "ax must hold 1"),
+        (finished, {"values": "risk"}, "Choose from"),
+        (finished, {"labels": ["Atlantis"]}, "Atlantis"),
+        (finished, {"labels": -1}, "whole number"),
+        (finished, {"ax": "left"}, "ax must hold 1"),
         (groups.build({}), {}, "compute_pvalues"),
     ]:
         with pytest.raises(pmcheck.PmcheckError, match=message):

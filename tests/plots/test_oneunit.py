@@ -10,25 +10,25 @@ from tests.plots.drawn import layer, legend
 
 
 @pytest.mark.filterwarnings("ignore:These p-values cannot be trusted")
-def test_the_curves_have_the_tails_that_the_legend_quotes(scotland):
-    pmcheck.compute_pvalues(scotland, methods=["posterior", "iis"])  # of the thinned draws
-    ax = pmcheck.plot_predictive(scotland, "Banff-Buchan", random_seed=1)
+def test_the_curves_have_the_tails_that_the_legend_quotes(finished):
+    pmcheck.compute_pvalues(finished, methods=["posterior", "iis"])  # of the thinned draws
+    ax = pmcheck.plot_predictive(finished, "Banff-Buchan", random_seed=1)
     assert ax.get_title() == "Banff-Buchan"
     assert layer(ax, "Observed").get_xdata()[0] == 39
     for label, method in [("Leave-one-out", "iis"), ("Posterior", "posterior")]:
-        line, p = layer(ax, label), float(scotland[f"pvalues_{method}"]["pvalue"][1])
+        line, p = layer(ax, label), float(finished[f"pvalues_{method}"]["pvalue"][1])
         x, mass = line.get_data()
         assert mass[x > 39].sum() + mass[x == 39].sum() / 2 == pytest.approx(p, abs=0.003)
         assert line.get_label().endswith(f"p = {p:.3f}")
 
 
-def test_weights_of_one_district(scotland):
-    ax = pmcheck.plot_weights(scotland, 2)
+def test_weights_of_one_district(finished):
+    ax = pmcheck.plot_weights(finished, 2)
     naive, integrated = (np.ptp(np.log(p.get_xy()[p.get_xy()[:, 1] > 0, 0])) for p in ax.patches)
     assert naive > integrated
     assert [text[:13] for text in legend(ax)] == ["nIS: Pareto k", "iIS: Pareto k"]
     with pytest.raises(pmcheck.PmcheckError, match="'nis', 'iis'"):
-        pmcheck.plot_weights(scotland, 2, methods="posterior")
+        pmcheck.plot_weights(finished, 2, methods="posterior")
 
 
 def test_a_continuous_model_of_the_users_own():

@@ -10,10 +10,10 @@ from pmcheck import groups
 from tests.plots.drawn import by_hand, legend, readable
 
 
-def test_overview_of_a_result_from_disk(scotland, tmp_path):
-    groups.save(scotland, tmp_path / "result.nc")
+def test_overview_of_a_result_from_disk(finished, tmp_path):
+    groups.save(finished, tmp_path / "result.nc")
     axes = pmcheck.plot_overview(az.from_netcdf(tmp_path / "result.nc"), threshold=0.1)
-    flagged = (pmcheck.summary(scotland, threshold=0.1).flag != "").sum()
+    flagged = (pmcheck.summary(finished, threshold=0.1).flag != "").sum()
     assert isinstance(axes, np.ndarray) and axes.shape == (3,)
     assert axes[0].get_title() == f"{flagged} of 56 are flagged"
     assert axes[1].get_title().endswith("11.2")
@@ -34,11 +34,11 @@ def test_overview_without_a_map_uses_the_given_axes_and_the_active_style():
         pmcheck.plot_overview(idata, ax=given[:2])
 
 
-def test_plots_change_neither_the_result_nor_the_style(scotland, stored_groups):
+def test_plots_change_neither_the_result_nor_the_style(finished, stored_groups):
     style = dict(plt.rcParams)
     for plot in ("overview", "methods", "residuals", "khat"):
-        getattr(pmcheck, f"plot_{plot}")(scotland)
+        getattr(pmcheck, f"plot_{plot}")(finished)
     assert dict(plt.rcParams) == style
-    assert set(groups.names(scotland)) == set(stored_groups)
+    assert set(groups.names(finished)) == set(stored_groups)
     for name, group in stored_groups.items():
-        xr.testing.assert_identical(groups.get(scotland, name), group)
+        xr.testing.assert_identical(groups.get(finished, name), group)

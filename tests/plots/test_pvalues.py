@@ -35,22 +35,22 @@ def test_units_of_several_dimensions_are_named_by_their_coords():
     assert names(pmcheck.plot_pvalues(idata, labels=[("y", 1990)])) == ["y / 1990"]
 
 
-def test_a_few_refits_are_not_compared_with_chance(scotland):
+def test_a_few_refits_are_not_compared_with_chance(finished):
     for name in ("pvalue", "residual"):
-        scotland["pvalues_loocv"][name].values[3:] = np.nan
-    assert "Chance alone" not in legend(pmcheck.plot_pvalues(scotland, method="loocv"))
-    (ax,) = pmcheck.plot_methods(scotland, methods="posterior")
+        finished["pvalues_loocv"][name].values[3:] = np.nan
+    assert "Chance alone" not in legend(pmcheck.plot_pvalues(finished, method="loocv"))
+    (ax,) = pmcheck.plot_methods(finished, methods="posterior")
     assert legend(ax) == ["Wrong pool (2 of 3)"]
 
 
-def test_methods_agree_with_the_comparison_table(scotland):
+def test_methods_agree_with_the_comparison_table(finished):
     cuts = [0.05, 0.95]
-    axes = pmcheck.plot_methods(scotland, cuts=cuts)
-    errors = pmcheck.compare_methods(scotland, cuts=cuts).errors
+    axes = pmcheck.plot_methods(finished, cuts=cuts)
+    errors = pmcheck.compare_methods(finished, cuts=cuts).errors
     for ax, (method, row) in zip(axes, errors.iterrows(), strict=True):
         assert len(points(ax, "Wrong")) == row.miscategorised
         assert f"{row.relative_error:.1f}%" in ax.get_title()
-        pairs = [scotland[f"pvalues_{x}"]["pvalue"].values for x in ("loocv", method)]
+        pairs = [finished[f"pvalues_{x}"]["pvalue"].values for x in ("loocv", method)]
         drawn = np.concatenate([points(ax, "Wrong"), points(ax, "_right")])
         assert set(map(tuple, drawn)) == set(zip(*pairs, strict=True))
     assert "Banff-Buchan" in readable(axes[0])
