@@ -37,7 +37,7 @@ class Sampler:
     ``terms`` are the log densities to sample from: those of the model's `ModelGraph`, with any
     changes. ``switches`` are shared variables in them, which each run sets, and ``transforms``
     replaces some of the model's. Chains start from ``starts``, draws of the full fit.
-    ``extra`` are further unknowns in the terms, on the real line, which ``starts`` also holds.
+    ``extra`` are further unknowns in the terms, real or whole and unbounded. ``starts`` has them.
     """
 
     def __init__(
@@ -124,7 +124,7 @@ class Sampler:
         cores: int = 1,
         stop: Event | None = None,
     ) -> Run:
-        """Sample with the switches set. The same seed gives the same draws, in any order of runs."""
+        """Sample with the switches set. A seed gives the same draws, in any order of runs."""
         given = {
             switch: np.asarray(value)[None]
             for switch, value in zip(self._switches, switches, strict=True)
@@ -206,10 +206,10 @@ class Sampler:
 
 def _stand_in(name: str, rv: Variable, shape: tuple[int, ...]) -> Variable:
     """Declare a discrete variable with a constant prior, of a type that gets the right step."""
-    if isinstance(rv.owner.op, BernoulliRV):
+    op = rv.owner and rv.owner.op
+    if isinstance(op, BernoulliRV):
         return pm.Bernoulli(name, 0.5, shape=shape)
-    values = rv.owner.inputs[-1].type.shape[-1:]
-    if isinstance(rv.owner.op, CategoricalRV) and values[0]:
+    if isinstance(op, CategoricalRV) and (values := rv.owner.inputs[-1].type.shape[-1:])[0]:
         return pm.Categorical(name, np.full(values, 1 / values[0]), shape=shape)
     return pm.DiscreteUniform(name, -(2**30), 2**30, shape=shape)
 

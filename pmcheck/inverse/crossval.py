@@ -31,7 +31,7 @@ _OPTIONS = {
     "refit": ("tune", "cases", "executor", "checkpoint"),
 }
 _REMEDY = (
-    'See pareto_k and ess in the group. Call again with method="refit" to repair them, or with '
+    'See pareto_k, ess and {} in the group. Call again with method="refit" to repair them, or with '
     "more draws."
 )
 
@@ -66,8 +66,8 @@ def inverse_crossval(
     predictor : str or pymc.Data
         The data to hold out: a number, or a row of numbers, for each case.
     prior : PyMC distribution
-        The prior of one case's predictor, such as ``pm.Normal.dist(10, 3)``. It must be
-        continuous and may be improper. A scalar prior applies to each component.
+        The prior of one case's predictor, such as ``pm.Normal.dist(10, 3)``. It may be
+        improper or discrete. A scalar prior applies to each component.
     method : {"integrated", "irmcmc", "refit"}
         Reweight the full fit, with x integrated by quadrature (one or two components); the
         importance resampling MCMC of [1]_; or a new fit for each case.
@@ -148,7 +148,7 @@ def inverse_crossval(
             )
         draws = _read(posterior, n_draws)
         found = integrated.estimate(problem, draws, posterior.chains, prob, seed, progressbar)
-        group, remedy = results.empty(problem, method, prob), _REMEDY
+        group, remedy = results.empty(problem, method, prob), _REMEDY.format("quadrature_error")
     elif method == "irmcmc":
         rng, rule = np.random.default_rng(seed), centre or "d1"
         full = _read(posterior, None) if posterior and rule == "kl" else None
@@ -240,7 +240,7 @@ def _irmcmc(
         "group's attributes rhat, divergences and missed. Raise tune and n_draws, or choose "
         "another centre."
     )
-    return group, found, _REMEDY.replace("pareto_k", "extreme, pareto_k") if sound else unsound
+    return group, found, _REMEDY.format("extreme") if sound else unsound
 
 
 def _earlier_refits(idata: Idata, blank: xr.Dataset) -> xr.Dataset:

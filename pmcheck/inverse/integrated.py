@@ -58,17 +58,24 @@ def _case(
     rng: np.random.Generator,
 ) -> dict[str, Any]:
     axes, density = quadrature.search(problem, held, len(own), case)
+    discrete = problem.prior.discrete
+    rule = quadrature.summation if discrete else quadrature.trapezoid
     for size in quadrature.SIZES[problem.width]:
         axes = quadrature.refine(problem, axes, density, size)
+        if discrete:
+            axes, edges = quadrature.whole_numbers(problem, axes)
         values = quadrature.evaluate(problem, held, np.arange(len(own)), case, axes)
-        totals = quadrature.integrals(values, axes)
+        totals = quadrature.integrals(values, axes, rule)
         (log_weights,), (k,) = weights.normalise((totals - own)[None])
         density = quadrature.mixture(values, log_weights, totals)
-        table, error = quadrature.tabulate(axes, density)
+        if discrete:
+            table, error = quadrature.enumerated(axes, density, edges)
+        else:
+            table, error = quadrature.tabulate(axes, density)
         if error <= TOLERANCE:
             break
     truth, w = problem.prior.observed[case], np.exp(log_weights)[None]
-    tails = _tails(values, totals, axes, truth)
+    tails = _tails(values, totals, axes, truth, rule)
     mcse, ess = weights.error_of_mean(w * (tails - tails @ w.T), w, chains)
     enough = k <= weights.good_k(len(own)) and ess.min() >= weights.MIN_ESS
     return _describe(problem, table, truth, prob, rng) | {
@@ -80,11 +87,11 @@ def _case(
     }
 
 
-def _tails(values: NDArray, totals: NDArray, axes: Axes, truth: NDArray) -> NDArray:
+def _tails(values: NDArray, totals: NDArray, axes: Axes, truth: NDArray, rule: Any) -> NDArray:
     """Give each draw's P(x > observed x), well enough to measure how it varies."""
     shift = np.where(np.isfinite(totals), totals, 0)[:, None]
     rules = [
-        [quadrature.rule(nodes, truth[k] if j == k else -np.inf) for j, nodes in enumerate(axes)]
+        [rule(nodes, truth[k] if j == k else -np.inf) for j, nodes in enumerate(axes)]
         for k in range(len(axes))
     ]
     above = np.array([reduce(np.multiply.outer, parts).ravel() for parts in rules])

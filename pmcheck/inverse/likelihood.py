@@ -54,9 +54,10 @@ class Likelihood:
                 f"No distribution in the model depends on the values of {data.name}. Build the "
                 "likelihood from the pm.Data itself, not from the array that it was given."
             )
+        self._kind = float if data.dtype.startswith("float") else np.int64
         n, terms = len(self._x), [graph.terms[factor] for factor in self.factors]
         checks = [c for c in _conditions(terms) if data in upstream([c])]
-        example = rows_of(reference, slice(3)) | {data: self._x[None]}
+        example = rows_of(reference, slice(3)) | {data: self._x[None].astype(self._kind)}
         shapes = [value.shape[1:] for value in Program(terms + checks, example)(example)]
         for factor, shape in zip(self.factors, shapes, strict=False):
             if shape[:1] != (n,):
@@ -98,7 +99,7 @@ class Likelihood:
 
     def of_all(self, held: Draws, x: NDArray) -> NDArray:
         """Give every case's log likelihood, for rows of values of the whole predictor."""
-        given = held | {self._data: x.reshape(-1, *self._x.shape)}
+        given = held | {self._data: x.reshape(-1, *self._x.shape).astype(self._kind, copy=False)}
         return self._total(self._whole(given), len(self._x))
 
     def at(self, held: Draws, rows: NDArray, cases: NDArray) -> Callable[[NDArray], NDArray]:
@@ -115,7 +116,7 @@ class Likelihood:
                 picked[variable] = np.expand_dims(chosen, axis)
 
         def evaluate(x: NDArray) -> NDArray:
-            x = x.reshape(len(x), 1, *self._x.shape[1:])
+            x = x.reshape(len(x), 1, *self._x.shape[1:]).astype(self._kind, copy=False)
             if self._single is not None:
                 return self._total(self._single(picked | {self._data: x}), 1)[:, 0]
             return self.of_all(picked, x.repeat(len(self._x), 1))[np.arange(len(x)), cases]
@@ -129,6 +130,7 @@ class Likelihood:
         shares = np.random.default_rng(0).uniform(0.1, 0.5, self._x.shape)
         target = np.where(self._x > self._x.mean(axis=0), self._x.min(axis=0), self._x.max(axis=0))
         moved = self._x + np.where(target == self._x, 0.01, target - self._x) * shares
+        moved = moved if self._kind is float else target
         for bit in range((n - 1).bit_length()):
             for side in (0, 1):
                 still = (np.arange(n) >> bit) & 1 == side
@@ -152,7 +154,7 @@ class Likelihood:
         expected = self.of_all(held, x)[rows, cases]
         axes = {v: a.shape.index(n, 1) for v, a in held.items() if n in a.shape[1:]}
         cut = {v: a.take([0], axes[v]) if v in axes else a for v, a in held.items()}
-        cut[self._data] = x[None, :1]
+        cut[self._data] = x[None, :1].astype(self._kind)
         lengths = {
             v: np.where(a == n, 1, a)
             for v, a in held.items()

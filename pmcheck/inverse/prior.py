@@ -21,16 +21,18 @@ class Prior:
     """A PyMC distribution for one case's x, which is held as a flat vector.
 
     ``u`` is x, or its log or logit where the support ends, standardised over the cases. Grids and
-    short chains use ``t = asinh(u)``, in which even a Cauchy tail is short.
+    short chains use ``t = asinh(u)``, in which even a Cauchy tail is short. Under a discrete prior,
+    x is the whole number nearest to the value that u stands for.
     """
 
     def __init__(self, prior: Any, model: pm.Model, observed: NDArray, names: list[str]) -> None:
         self._dist, self._shape = prior, observed.shape[1:]
         self._validate(model)
+        self.discrete = not prior.dtype.startswith("float")
         x = observed.reshape(len(observed), -1)
         value = pt.tensor(shape=x.shape[1:])
         try:
-            density = Program([self._logp(value)], {value: x})
+            density = Program([self._logp(pt.round(value) if self.discrete else value)], {value: x})
         except (NotImplementedError, RuntimeError) as error:
             raise PmcheckError(
                 f"PyMC has no log density for the prior ({error}). Give a distribution, {_EXAMPLE}."
@@ -39,7 +41,7 @@ class Prior:
         def log_density(points: NDArray) -> NDArray:
             return np.broadcast_to(density({value: points})[0], len(points))
 
-        self.at_observed = log_density(x)
+        self.at_observed = np.where((self._nearest(x) == x).all(axis=1), log_density(x), -np.inf)
         if (outside := np.flatnonzero(~(self.at_observed > -np.inf))).size:
             listed = name_some(f"{names[i]} (x = {observed[i]})" for i in outside)
             raise PmcheckError(
@@ -53,17 +55,19 @@ class Prior:
             np.array([_edge(log_density, inner, k, sign * s) for k, s in enumerate(spread)])
             for sign in (-1, 1)
         )
-        self._below, self._above = np.isfinite(self.lower), np.isfinite(self.upper)
+        self._below, self._above = np.isfinite([self.lower, self.upper]) & (not self.discrete)
 
         # An observed value may lie on the edge of the support.
-        free = self._free(np.clip(x, self.lower + 1e-3 * spread, self.upper - 1e-3 * spread))
+        margin = 0 if self.discrete else 1e-3 * spread
+        free = self._free(np.clip(x, self.lower + margin, self.upper - margin))
         self._centre, scale = free.mean(axis=0), free.std(axis=0)
-        self._scale = np.where(scale > 1e-12 * np.abs(self._centre), scale, 1.0)
-        self.starts = (free - self._centre) / self._scale
+        self.scale = np.where(scale > 1e-12 * np.abs(self._centre), scale, 1.0)
+        self.starts = (free - self._centre) / self.scale
         self.reach = np.arcsinh(
-            np.where(self._below | self._above, _LOG_REACH / self._scale, _REACH)
+            np.where(self._below | self._above, _LOG_REACH / self.scale, _REACH)
         )
-        self.observed = np.clip(self.coordinates(x), -self.reach, self.reach)
+        # Where P(x > observed x) starts.
+        self.observed = np.clip(self.coordinates(x + self.discrete / 2), -self.reach, self.reach)
         self._u = pt.tensor(shape=x.shape[1:])
         self._program = Program(list(self.graph(self._u)), {self._u: self.starts})
 
@@ -78,11 +82,6 @@ class Prior:
             raise PmcheckError(
                 f"The prior is, or depends on, the model's own {name_some(used)}. Give one with "
                 f"fixed parameters, made with .dist(), {_EXAMPLE}."
-            )
-        if not prior.dtype.startswith("float"):
-            raise PmcheckError(
-                "The prior is discrete, and inverse cross-validation predicts a continuous "
-                f"quantity. Give a continuous prior, {_EXAMPLE}."
             )
         transform = type(_default_transform(prior.owner.op, prior)).__name__
         if transform in ("SimplexTransform", "ZeroSumTransform"):
@@ -99,7 +98,11 @@ class Prior:
                 "Give the prior of a single case."
             )
 
+    def _nearest(self, x: NDArray) -> NDArray:
+        return x.round() if self.discrete else x
+
     def _logp(self, x: Variable) -> Variable:
+        x = x.astype("int64") if self.discrete else x
         return pm.logp(self._dist, x.reshape(self._shape) if self._shape else x[0]).sum()
 
     def _free(self, x: NDArray) -> NDArray:
@@ -110,13 +113,13 @@ class Prior:
 
     def coordinates(self, x: NDArray) -> NDArray:
         """Give t at some values of x."""
-        return np.arcsinh((self._free(x) - self._centre) / self._scale)
+        return np.arcsinh((self._free(x) - self._centre) / self.scale)
 
     def graph(self, u: Variable) -> tuple[Variable, Variable]:
         """Give x, and the log prior density of u but for a constant."""
         parts, jacobian = [], pt.constant(0.0, dtype="float64")
         for k, (lower, upper) in enumerate(zip(self.lower, self.upper, strict=True)):
-            z = self._centre[k] + self._scale[k] * u[k]
+            z = self._centre[k] + self.scale[k] * u[k]
             if self._below[k] and self._above[k]:
                 parts.append(lower + (upper - lower) * pt.sigmoid(z))
                 jacobian -= pt.softplus(z) + pt.softplus(-z)
@@ -129,7 +132,22 @@ class Prior:
             else:
                 parts.append(z)
         x = pt.stack(parts)
-        return x, self._logp(x) + jacobian
+        if not self.discrete:
+            return x, self._logp(x) + jacobian
+        # The model may index by x, so it never sees a value beyond the support.
+        ends = np.ceil(self.lower), np.floor(self.upper)
+        return pt.clip(pt.round(x), *ends), self._logp(pt.round(x))
+
+    def lattice(self, axis: int, low: float, high: float, most: int) -> NDArray:
+        """Give t at the whole numbers of a range and one beyond, and at the halves about them."""
+        centre, scale = self._centre[axis], self.scale[axis]
+        first, last = np.round(centre + scale * np.sinh([low, high]))
+        if last - first > most:
+            raise PmcheckError(
+                f"The discrete predictor could take more than {most} values, too many to sum "
+                'over. Give a continuous prior, or use method="irmcmc".'
+            )
+        return np.arcsinh((np.arange(first - 1.5, last + 1.75, 0.5) - centre) / scale)
 
     def __call__(self, t: NDArray) -> tuple[NDArray, NDArray]:
         """Give x and the log prior density of t, for rows of t."""

@@ -35,11 +35,6 @@ def _find(model: pm.Model, predictor: Any) -> SharedVariable:
             f"The predictor {name} has shape {values.shape}. It needs a value or a row for each "
             "of at least two cases."
         )
-    if values.dtype.kind != "f":
-        raise PmcheckError(
-            f"The predictor {name} holds {values.dtype}, so it cannot take values in between. "
-            f"Declare it as pm.Data({name!r}, values.astype(float))."
-        )
     if (rows := np.unique(np.nonzero(~np.isfinite(values))[0])).size:
         raise PmcheckError(
             f"The predictor {name} is not finite in row {name_some(rows)}. Drop those cases."
@@ -80,6 +75,11 @@ class Problem:
             )
         self.names = [str(label) for label in next(iter(self.coords.values()))]
         self.prior = Prior(prior, model, self.observed, self.names)
+        if not (self.prior.discrete or self.data.dtype.startswith("float")):
+            raise PmcheckError(
+                f"The predictor {self.data.name} holds {self.data.dtype}, and its prior is "
+                "continuous. Give pm.Data the values with .astype(float), or give a discrete prior."
+            )
         self.reference = _initial(model) if reference is None else reference
         self.likelihood = Likelihood(self.graph, self.data, self.reference, self.names)
 

@@ -18,9 +18,11 @@ Axes = list[NDArray]  # the nodes along each component of t
 
 MAX_WIDTH = 2
 # Nodes an axis, by the number of axes: in each round of the search, and in each try at the result.
-_SEARCH = {1: (257, 65, 65), 2: (65, 41, 41)}
+# Both stop as soon as they have done their job.
+_SEARCH = {1: (257, *[65] * 9), 2: (65, *[41] * 5)}
 SIZES = {1: (21, 41, 81, 161, 321), 2: (21, 41, 81)}
 _FINE = {1: 2048, 2: 256}
+_WHOLE_NUMBERS = {1: 5000, 2: 100}
 _PILOT_DRAWS = 12
 _ROWS = 2**15
 _NEGLIGIBLE = 1e-8
@@ -53,14 +55,19 @@ def evaluate(problem: Problem, held: Draws, rows: NDArray, case: int, axes: Axes
     return result.reshape(len(rows), *map(len, axes))
 
 
-def rule(nodes: NDArray, start: float = -np.inf) -> NDArray:
-    """Give the trapezoid rule's weights for the integral upwards from ``start``."""
+def trapezoid(nodes: NDArray, start: float = -np.inf) -> NDArray:
+    """Give the nodes' weights for the integral upwards from ``start``."""
     share = np.clip((nodes[1:] - start) / np.diff(nodes), 0, 1)
     left = np.diff(nodes) * share**2 / 2
     return np.append(left, 0) + np.append(0, np.diff(nodes) * share - left)
 
 
-def integrals(values: NDArray, axes: Axes) -> NDArray:
+def summation(nodes: NDArray, start: float = -np.inf) -> NDArray:
+    """Give the weights that turn a density of t at whole numbers of x into a sum over them."""
+    return (nodes > start) / np.cosh(nodes)
+
+
+def integrals(values: NDArray, axes: Axes, rule: Any = trapezoid) -> NDArray:
     """Give the log of each draw's integral."""
     volume = np.log(reduce(np.multiply.outer, map(rule, axes)))
     return log_sum((values + volume).reshape(len(values), -1))
@@ -88,16 +95,34 @@ def place(nodes: NDArray, heights: NDArray, size: int, hunt: bool = False) -> ND
     small = _NEGLIGIBLE * mass.sum()
     inside = (np.cumsum(mass) > small) & (np.cumsum(mass[::-1])[::-1] > small)
     scores = [3 * _shares(inside * widths * np.exp(top / 5)), _shares(inside * widths)]
-    if hunt:
-        padded = np.pad(heights, 1, constant_values=np.inf)
-        peaks = (heights > np.maximum(padded[2:], padded[:-2])) & (
-            heights > np.minimum(padded[2:], padded[:-2]) + 1
-        )
-        scores.append(2 * _shares(peaks[1:] | peaks[:-1]))
+    # Where the likelihood stops dead, the error is the mass of the cell that holds the cliff.
+    cliffs = np.isinf(np.minimum(heights[1:], heights[:-1])) & (mass > 1e-4 * mass.sum())
+    scores.append(_shares(cliffs))
+    peaks = (_sharpness(heights) > 1) & hunt
+    scores.append(2 * _shares(peaks[1:] | peaks[:-1]))
     score = np.sum(scores, axis=0)
     first, last = np.flatnonzero(score)[[0, -1]]
     total = np.append(0, np.cumsum(score[first : last + 1]))
-    return np.interp(np.linspace(0, total[-1], size), total, nodes[first : last + 2])
+    new = np.interp(np.linspace(0, total[-1], size), total, nodes[first : last + 2])
+    # Old nodes stay on both sides of each mode, so that none slips into the gap between two.
+    high = (heights > np.log(_NEGLIGIBLE)) | peaks
+    banks = (np.convolve(high, [1, 1, 1], "same") > 0) & ~high
+    kept = nodes[(banks | peaks) & (nodes > new[1]) & (nodes < new[-2])]
+    new = np.union1d(new, kept[np.abs(kept[:, None] - new).min(axis=1, initial=1) > 1e-12])
+    return new if len(new) % 2 else np.insert(new, 1, new[:2].mean())
+
+
+def _sharpness(heights: NDArray) -> NDArray:
+    """Give how far each local maximum stands above its lower neighbour, and 0 for other nodes."""
+    padded = np.pad(np.maximum(heights, -1e300), 1, constant_values=np.inf)
+    left, middle, right = padded[:-2], padded[1:-1], padded[2:]
+    return np.where(middle >= np.maximum(left, right), middle - np.minimum(left, right), 0)
+
+
+def _resolved(heights: NDArray) -> bool:
+    """Say whether every local maximum is blunt, or too low to hide any mass between nodes."""
+    sharpness = _sharpness(heights)
+    return not ((sharpness > 4) & (heights + 10 * sharpness > _FLOOR)).any()
 
 
 def _shares(values: NDArray) -> NDArray:
@@ -105,7 +130,7 @@ def _shares(values: NDArray) -> NDArray:
 
 
 def search(problem: Problem, held: Draws, draws: int, case: int) -> tuple[Axes, NDArray]:
-    """Close in on the mass of a few draws' conditionals, starting from the prior's whole support."""
+    """Close in on the mass of a few draws' conditionals, from the prior's whole support."""
     rows = np.unique(np.linspace(0, draws - 1, _PILOT_DRAWS).astype(int))
     first, *later = _SEARCH[problem.width]
     axes = [np.linspace(-1, 1, first) for _ in problem.prior.reach]
@@ -114,7 +139,7 @@ def search(problem: Problem, held: Draws, draws: int, case: int) -> tuple[Axes, 
         np.sinh(a * np.arcsinh(reach / 2)) * 2
         for a, reach in zip(axes, problem.prior.reach, strict=True)
     ]
-    for size in (*later, None):
+    for done, size in enumerate((*later, None)):
         values = evaluate(problem, held, rows, case, axes)
         totals = integrals(values, axes)
         if not np.isfinite(totals).any():
@@ -131,8 +156,10 @@ def search(problem: Problem, held: Draws, draws: int, case: int) -> tuple[Axes, 
                     "off at the ends of the prior's support, so its posterior is improper or "
                     "nearly so. Give a proper prior that covers the plausible values."
                 )
-        if size:
-            axes = [place(a, profile(density, k), size, hunt=True) for k, a in enumerate(axes)]
+        profiles = [profile(density, k) for k in range(len(axes))]
+        if size is None or (done >= 2 and all(map(_resolved, profiles))):
+            break
+        axes = [place(a, h, size, hunt=True) for a, h in zip(axes, profiles, strict=True)]
     return axes, density
 
 
@@ -147,6 +174,23 @@ def refine(problem: Problem, axes: Axes, density: NDArray, size: int) -> Axes:
         kept = np.r_[np.isfinite(ends[0]), np.ones(len(nodes), bool), np.isfinite(ends[1])]
         result.append(place(wider[kept], padded[kept], size))
     return result
+
+
+def whole_numbers(problem: Problem, axes: Axes) -> tuple[Axes, Axes]:
+    """Give the whole numbers that a grid spans, as nodes, and the edges of their cells."""
+    most = _WHOLE_NUMBERS[len(axes)]
+    points = [problem.prior.lattice(k, a[0], a[-1], most) for k, a in enumerate(axes)]
+    return [t[1::2] for t in points], [t[::2] for t in points]
+
+
+def _ends(density: NDArray) -> float:
+    return float(max(np.exp(profile(density, k)[[0, -1]]).max() for k in range(density.ndim)))
+
+
+def enumerated(axes: Axes, density: NDArray, edges: Axes) -> tuple[Table, float]:
+    """Tabulate a density on `whole_numbers`. The only error is in what lies beyond them."""
+    mass = np.exp(density - density.max()) * reduce(np.multiply.outer, map(summation, axes))
+    return Table(edges, mass / mass.sum()), _ends(density)
 
 
 def _interpolate(axes: Axes, density: NDArray, edges: Axes, kind: Any) -> Table:
@@ -167,7 +211,6 @@ def tabulate(axes: Axes, density: NDArray) -> tuple[Table, float]:
     steps = np.linspace(0, 1, _FINE[len(axes)] + 1)
     edges = [np.interp(steps, np.linspace(0, 1, len(nodes)), nodes) for nodes in axes]
     halved = [nodes[::2] for nodes in axes], density[(slice(None, None, 2),) * len(axes)]
-    ends = max(np.exp(profile(density, k)[[0, -1]]).max() for k in range(len(axes)))
     tries = []
     for kind in (CubicSpline, PchipInterpolator):
         table = _interpolate(axes, density, edges, kind)
@@ -175,5 +218,5 @@ def tabulate(axes: Axes, density: NDArray) -> tuple[Table, float]:
         if np.isfinite(halved[1]).any():
             rough = _interpolate(*halved, edges, kind)
             moved = max(np.abs(table.cdf(k) - rough.cdf(k)).max() for k in range(len(axes)))
-        tries.append((table, float(moved + ends)))
+        tries.append((table, float(moved) + _ends(density)))
     return min(tries, key=lambda pair: pair[1])

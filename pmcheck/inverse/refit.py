@@ -65,8 +65,11 @@ class Refitter:
         self._job, self.problem = job, problem
         unknown = pytensor.shared(np.zeros(problem.n), shape=(problem.n,))
         origin = pytensor.shared(np.zeros(problem.width), shape=(problem.width,))
-        self._offset = pt.tensor(shape=(problem.width,))
-        x, prior = problem.prior.graph(origin + self._offset)
+        # The unknown is the distance from the observed value: in u, or else in whole numbers.
+        discrete = problem.prior.discrete
+        self._offset = pt.tensor(dtype="int64" if discrete else "float64", shape=(problem.width,))
+        self._unit = problem.prior.scale if discrete else 1.0
+        x, prior = problem.prior.graph(origin + self._offset / self._unit)
         whole = pt.switch(unknown[:, None], x[None], problem.x)
         whole = (whole if problem.observed.ndim == 2 else whole[:, 0]).astype(problem.data.dtype)
         terms = graph_replace(
@@ -78,7 +81,7 @@ class Refitter:
             job.model,
             [*terms, prior],
             [unknown, origin],
-            starts | {self._offset: offsets},
+            starts | {self._offset: offsets.astype(self._offset.dtype)},
             extra=[self._offset],
         )
 
@@ -89,7 +92,8 @@ class Refitter:
         job, origin = self._job, self.problem.prior.starts[case]
         switches = [(np.arange(self.problem.n) == case).astype(float), origin]
         run = self._sampler.run(switches, seed, job.draws, job.tune, CHAINS, cores, stop)
-        return run, self.problem.prior(np.arcsinh(origin + run.draws.pop(self._offset)))[0]
+        u = origin + run.draws.pop(self._offset) / self._unit
+        return run, self.problem.prior(np.arcsinh(u))[0]
 
     def missed(self, run: Run, x: NDArray, case: int) -> float:
         """Give the mass of x given θ that lies where no chain went: a mode that NUTS missed."""
@@ -98,11 +102,9 @@ class Refitter:
         rows = np.linspace(0, len(x) - 1, _CHECKED_DRAWS).astype(int)
         held = self.problem.likelihood.hold(rows_of(run.draws, rows))
         table = quadrature.tabulate(*quadrature.search(self.problem, held, len(rows), case))[0]
-        t = self.problem.prior.coordinates(x)
-        below = [
-            np.interp([t[:, k].min(), t[:, k].max()], edges, table.cdf(k))
-            for k, edges in enumerate(table.edges)
-        ]
+        half = self.problem.prior.discrete / 2
+        seen = self.problem.prior.coordinates(np.array([x.min(0) - half, x.max(0) + half]))
+        below = [np.interp(seen[:, k], edges, table.cdf(k)) for k, edges in enumerate(table.edges)]
         return float(max(low + 1 - high for low, high in below))
 
     def __call__(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Result:
@@ -117,7 +119,7 @@ class Refitter:
         missed = self.missed(run, x, unit)
         result |= {
             "samples": x[np.linspace(0, len(x) - 1, SAMPLES).round().astype(int)].T,
-            "mcse": mcse,
+            "mcse": np.hypot(mcse, 1 / ess),  # not zero, even if no draw reached the tail
             "ess": ess,
             "rhat": run.rhat,
             "divergences": run.divergences,

@@ -60,7 +60,7 @@ def _read(counts: Any, x: Any) -> tuple[pd.DataFrame, NDArray]:
 def taxa_model(counts: pd.DataFrame | ArrayLike, x: pd.Series | ArrayLike) -> pm.Model:
     """Build the Dirichlet-multinomial model in which each taxon has a bell-shaped response to x.
 
-    At a site, taxon k has the Dirichlet parameter ``alpha[k] * exp(-((beta[k] - x) / gamma[k])**2)``.
+    Taxon k has the Dirichlet parameter ``alpha[k] * exp(-((beta[k] - x) / gamma[k])**2)``.
     With m and s the mean and standard deviation of x, the priors are ``alpha ~ LogNormal(0, 1.5)``,
     ``beta ~ Normal(m, 2 s)`` and ``gamma ~ LogNormal(log(2 s), 0.5)``.
 

@@ -1,4 +1,4 @@
-"""Pictures of inverse cross-validation: all predictions against the truth, or one case's density."""
+"""Pictures of inverse cross-validation: predictions against the truth, or one case's density."""
 
 from typing import Any
 
@@ -113,7 +113,11 @@ def _one_case(case: xr.Dataset, name: str, ax: Any) -> Axes:
         )
     # A histogram cannot merge two modes, or spill over the edge of the support.
     low, high = np.quantile(samples, [0.002, 0.998])
-    counts, edges = np.histogram(samples, 60, (low, high))
+    bins = np.linspace(low, high, 61)
+    if (samples == samples.round()).all():
+        step = np.ceil((high - low + 1) / 60)
+        bins = np.arange(np.floor(low) - 0.5, high + step + 0.5, step)
+    counts, edges = np.histogram(samples, bins)
     density = counts / len(samples) / np.diff(edges)
     ax, source = one_axes(ax), _NAMES[case["method"].item()]
     source += "" if case["reliable"] else ", unreliable"
