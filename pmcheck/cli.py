@@ -44,7 +44,7 @@ _READER: dict[str, tuple[str, dict[str, Any]]] = {
 }
 _MODEL = ("spatial", "likelihood", "priors")
 _SAMPLING = ("draws", "chains", "max_refit_seconds", "checkpoint")
-_OUTPUTS = ("pvalues.csv", "fit.nc")
+_OUTPUTS = ("pvalues.csv", "fit.nc", "overview.png")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -131,11 +131,20 @@ def _run(arguments: argparse.Namespace, read: Callable[[argparse.Namespace], Any
         writers = {
             "pvalues.csv": lambda path: write_csv(table, path),
             "fit.nc": lambda path: save(idata, path),
+            "overview.png": lambda path: _draw(idata, arguments.threshold, path),
         }
         write_files(folder, writers, arguments.force)
     print(verdict(table, arguments.threshold))
     if folder is not None:
         print(f"\nWrote {', '.join(_OUTPUTS)} to {folder}")
+
+
+def _draw(idata: Any, threshold: float, path: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    figure = pmcheck.plot_overview(idata, threshold=threshold).flat[0].figure
+    figure.savefig(path, format="png", dpi=130)
 
 
 def _number(kind: type, accept: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:

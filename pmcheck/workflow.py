@@ -87,9 +87,9 @@ def check(
         except PmcheckError as error:  # the fit is worth keeping
             cause = f"They were not refitted. {str(error).rstrip('.')}"
     warn(
-        f"{UNRELIABLE} for {unreliable.sum()} areas: {name_some(areas.names[unreliable])}. {cause}. "
-        'To go on, call pmcheck.refit_pvalues(idata, checkpoint="refits"), which can be '
-        "interrupted and resumed, and takes executor= for a cluster."
+        f"{UNRELIABLE} for {unreliable.sum()} areas: {name_some(areas.names[unreliable])}. "
+        f'{cause}. To go on, call pmcheck.refit_pvalues(idata, checkpoint="refits"), which can '
+        "be interrupted and resumed, and takes executor= for a cluster."
     )
     return idata
 

@@ -75,20 +75,16 @@ def estimate(
     integrals = list(dict.fromkeys(x for m in methods.values() for x in (m.tails, m.density) if x))
     blocks = slices(len(chosen), _BLOCK_ELEMENTS // total)
 
-    def stage(chunk: tuple[slice, Draws]) -> tuple[slice, Arrays]:
+    def stage(chunk: tuple[slice, Draws]) -> tuple[slice, dict[Any, NDArray]]:
         rows, draws = chunk
         rng = np.random.default_rng([seed, 0, rows.start])
-        staged = [each.stage(draws, rng, columns) for each in integrals]
-        return rows, {
-            f"{k}/{name}": x for k, arrays in enumerate(staged) for name, x in arrays.items()
-        }
+        staged = {each: each.stage(draws, rng, columns) for each in integrals}
+        return rows, {(each, name): x for each in integrals for name, x in staged[each].items()}
 
     def finish(index: int) -> dict[str, dict[str, NDArray]]:
-        stored = [(*name.split("/"), x) for name, x in tiles.read(index).items()]
-        arrays = {
-            each: {name: x for k, name, x in stored if int(k) == i}
-            for i, each in enumerate(integrals)
-        }
+        arrays: dict[Integral, Arrays] = {each: {} for each in integrals}
+        for (each, name), array in tiles.read(index).items():
+            arrays[each][name] = array
         terms = {each: each.terms(arrays[each], chosen[blocks[index]]) for each in integrals}
         found = {}
         for name, method in methods.items():

@@ -62,7 +62,7 @@ def regenerate_latent(
     if [len(model.coords.get(dim) or ()) for dim in dims] != list(values.shape[2:]):
         dims = [f"{name}_dim_{k}" for k in range(values.ndim - 2)]
     coords = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim)}
-    coords |= {dim: posterior.group[dim].values for dim in ("chain", "draw")}
+    coords |= {dim: list(posterior.group[dim].values) for dim in ("chain", "draw")}
     attrs = {"integrated": conditional.description, "format_version": groups.FORMAT_VERSION}
     ghost = xr.Dataset({name: (("chain", "draw", *dims), values)}, coords, attrs)
     return groups.put(idata, {"posterior_ghost": ghost})

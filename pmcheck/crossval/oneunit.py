@@ -38,19 +38,21 @@ class _Without:
         model: pm.Model | None,
         method: str,
         random_seed: Any,
-        **options: Any,
+        var_name: str | None,
+        latent: Any,
+        restandardise: Any,
     ) -> None:
         require_choice("method", method, results.METHODS)
         self.model, self.rng = find_model(idata, model), np.random.default_rng(random_seed)
         self._posterior, self._refitted = Posterior(idata, self.model), None
-        var_name, latent = options["var_name"] or results.variable(idata), options["latent"]
+        var_name = var_name or results.variable(idata)
         job, self.units = refit.plan(
             self._posterior,
             self.model,
             var_name,
             latent,
             None,
-            options["restandardise"],
+            restandardise,
             refit.DRAWS,
         )
         self.unit = self.units.find(unit)
@@ -70,7 +72,8 @@ class _Without:
             self.conditional, self._refitted = engine.conditional, run.draws
             if not refit.converged(run, total):
                 warn(
-                    f"The refit without {self.name} has R-hat {run.rhat:.2f} and {run.divergences} divergences."
+                    f"The refit without {self.name} has R-hat {run.rhat:.2f} and "
+                    f"{run.divergences} divergences."
                 )
         else:
             density = build_methods(
@@ -83,7 +86,8 @@ class _Without:
             self.attrs["pareto_k"] = k
             if not k <= weights.good_k(total):
                 warn(
-                    f'The weights for {self.name} are unreliable (Pareto k {k:.2f}). Use method="loocv" for a refit.'
+                    f"The weights for {self.name} are unreliable (Pareto k {k:.2f}). "
+                    'Use method="loocv" for a refit.'
                 )
         self._pointwise = Pointwise(self.reading, self.target, self.conditional)
 
@@ -165,16 +169,7 @@ def predictive_distribution(
     --------
     >>> pmcheck.predictive_distribution(idata, "Banff-Buchan").sel(value=slice(39, None)).sum()
     """
-    held = _Without(
-        idata,
-        unit,
-        model,
-        method,
-        random_seed,
-        var_name=var_name,
-        latent=latent,
-        restandardise=restandardise,
-    )
+    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     target, column, y = held.target, [held.unit], held.target.y[held.unit]
     source, log_weights = integral(held.reading, held.conditional, target=target), held.log_weights
     if values is None or isinstance(source, Compiled):
@@ -278,16 +273,7 @@ def loo_summary(
     --------
     >>> pmcheck.loo_summary(idata, "Glasgow", random_seed=1)
     """
-    held = _Without(
-        idata,
-        unit,
-        model,
-        method,
-        random_seed,
-        var_name=var_name,
-        latent=latent,
-        restandardise=restandardise,
-    )
+    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     example = held.variables(rows_of(held.reading.reference, slice(2)))
     wanted = [var_names] if isinstance(var_names, str) else var_names
     if unknown := set(wanted or ()) - set(example):
@@ -359,16 +345,7 @@ def loo_posterior(
     --------
     >>> az.plot_forest(pmcheck.loo_posterior(idata, "Glasgow"), var_names=["tau2", "phi"])
     """
-    held = _Without(
-        idata,
-        unit,
-        model,
-        method,
-        random_seed,
-        var_name=var_name,
-        latent=latent,
-        restandardise=restandardise,
-    )
+    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     total = len(held.log_weights)
     draws = max(total // 10 if "pareto_k" in held.attrs else total, 1) if draws is None else draws
     require_count("draws", draws)

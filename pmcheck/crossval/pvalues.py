@@ -98,7 +98,7 @@ def compute_pvalues(
     >>> pmcheck.summary(idata)
     """
     methods = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
-    for method in methods or [None]:
+    for method in methods or [""]:
         require_choice("methods", method, results.METHODS[:4])
     require_choice("integration", integration, ["quadrature", "monte_carlo"])
     require_count("n_regenerated", n_regenerated)

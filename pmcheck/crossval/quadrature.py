@@ -1,4 +1,4 @@
-"""The general way to the terms: evaluate the model's own graphs at points along each cell's line."""
+"""The general way to the terms: evaluate the model's graphs at points along each cell's line."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,10 +10,10 @@ from pmcheck.crossval.terms import Arrays, Compiled, Integral, shared
 from pmcheck.latent.conditional import Conditional, Line
 from pmcheck.latent.gaussian import Gaussian
 from pmcheck.latent.likelihood import ALL, Leaves, Likelihood
-from pmcheck.numerics.scatter import add_up
 from pmcheck.latent.program import Draws, count, rows_of
 from pmcheck.latent.reading import Reading
 from pmcheck.numerics.jit import slices
+from pmcheck.numerics.scatter import add_up
 from pmcheck.numerics.weights import Terms, log_sum
 
 _FEWEST, _MOST = 32, 2048  # intervals of the trapezoid rule
@@ -112,7 +112,7 @@ class Pointwise:
             np.fmax(each.log_density(x), -1e6)
             for each, x in zip(self._likelihoods, leaves, strict=True)
         ]
-        sums = sum(
+        sums: Any = sum(
             add_up(d, cell, cells)
             for d, cell in zip(densities, self._conditional.cells, strict=True)
         )
@@ -131,7 +131,8 @@ class Pointwise:
             t = line.sample(self._samples, rng)
             weights = np.zeros(t.shape)
         size = 2 * max(_ELEMENTS // (2 * rows * self._target.size), 1)
-        sums, score, new = np.full((2, 5, rows, len(self._cell[units])), -np.inf), -np.inf, np.nan
+        sums = np.full((2, 5, rows, len(self._cell[units])), -np.inf)  # by the points' parity
+        score, new = np.full(sums.shape[2:], -np.inf), np.full(sums.shape[2:], np.nan)
         for part in slices(len(t), size):
             values, weight = self._evaluate(line, leaves, t[part], weights[part], units, rng)
             for parity in range(min(2, len(weight))):
@@ -142,10 +143,8 @@ class Pointwise:
             # One point's replicate is kept, with probability in proportion to its weight.
             scores = weight + rng.gumbel(size=(len(weight), rows, 1))
             top, pick = scores.max(axis=0), scores.argmax(axis=0)[None]
-            new, score = (
-                np.where(top > score, np.take_along_axis(values[4], pick, 0)[0], new),
-                np.fmax(top, score),
-            )
+            new = np.where(top > score, np.take_along_axis(values[4], pick, 0)[0], new)
+            score = np.fmax(top, score)
         with np.errstate(invalid="ignore"):
             both = np.logaddexp(*sums)
             fine, coarse = both[:4] - both[4], sums[0, :4] - sums[0, 4]
@@ -198,17 +197,17 @@ class Pointwise:
         if self._conditional is None:
             values = self._at_points(self._target.leaves_at(draws), count(draws), rng, units)
             return dict(zip(_NAMES, values, strict=True))
-        intervals = self._intervals
-        values, gap = self._integrate(draws, rng, units, intervals)
-        if self._samples is None and not self._conditional.exact:
-            while intervals < _MOST and len(rows := np.flatnonzero(gap.max(axis=1) > _AGREEMENT)):
-                intervals *= 2
-                for part in slices(len(rows), 2**21 // (intervals * self._size)):
-                    some = rows[part]
-                    values[:, some], gap[some] = self._integrate(
-                        rows_of(draws, some), rng, units, intervals
-                    )
-            values[:, gap > 10 * _AGREEMENT] = np.nan
+        refining = self._samples is None and not self._conditional.exact
+        values = np.empty((len(_NAMES), count(draws), len(self._cell[units])))
+        gap, intervals = np.full(values.shape[1:], np.inf), self._intervals
+        while intervals <= _MOST and len(rows := np.flatnonzero(gap.max(axis=1) > _AGREEMENT)):
+            for part in slices(len(rows), 2**20 // (intervals * self._target.size)):
+                some = rows[part]
+                values[:, some], gap[some] = self._integrate(
+                    rows_of(draws, some), rng, units, intervals
+                )
+            gap, intervals = gap if refining else np.zeros_like(gap), 2 * intervals
+        values[:, gap > 10 * _AGREEMENT] = np.nan
         return dict(zip(_NAMES, values, strict=True))
 
     def terms(self, arrays: Arrays, units: Any) -> tuple[Terms, NDArray]:

@@ -76,6 +76,7 @@ def run_units(
     failed: dict[int, BaseException] = {}
     pending: dict[Future[Result], int] = {}
     stop = Event()
+    calls: list[tuple[Any, ...]]
 
     def collect(future: Future[Result]) -> None:
         unit = pending[future]

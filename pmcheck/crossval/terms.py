@@ -15,9 +15,9 @@ from pmcheck.latent.conditional import Conditional
 from pmcheck.latent.families import Parameters
 from pmcheck.latent.gaussian import Gaussian, NormalLine
 from pmcheck.latent.likelihood import ALL, Likelihood
-from pmcheck.numerics.scatter import add_up
 from pmcheck.latent.program import Draws, count
 from pmcheck.latent.reading import Reading
+from pmcheck.numerics.scatter import add_up
 from pmcheck.numerics.weights import Terms
 
 Arrays = dict[str, NDArray]

@@ -163,7 +163,12 @@ def discover(
             and isinstance(best, gaussian.Gaussian)
         ):
             break
-        found = _first_valid(reading, rv, allowed, group)
+        try:
+            found = _first_valid(reading, rv, allowed, group)
+        except PmcheckError:
+            raise
+        except Exception as error:  # a user's own Op may fail in any way away from the draws
+            found = f"evaluating the model around it raised {type(error).__name__}: {error}"
         if isinstance(found, str):
             reasons[rv] = found
         elif best is None or _rank(found) > _rank(best):

@@ -16,7 +16,7 @@ from pmcheck.numerics import counts
 from pmcheck.numerics.weights import Terms
 
 # "location" is the parameter on its canonical scale. The others are "size" (trials, shape or
-# degrees of freedom), "scale", and "psi" (the chance that a zero-inflated count is not forced to 0).
+# degrees of freedom), "scale", and "psi" (one minus the chance of a forced zero).
 Parameters = dict[str, NDArray]
 _COUNTS = {
     "poisson": counts.POISSON,
@@ -58,7 +58,7 @@ class Family:
         return parameters
 
     def terms(self, y: NDArray, given: Parameters, sd: Any = 0.0) -> Terms:
-        """Give the terms for arrays of (units, draws), with a normal location if ``sd`` is given."""
+        """Give the terms for arrays of (units, draws), whose location may be normal with ``sd``."""
         location, column = given["location"], y[:, None]
         if self.kind in _COUNTS:
             size = given.get("size", 1.0)

@@ -172,8 +172,8 @@ def conditionals(
         if len(leaders) <= each.size and order <= (PREFERRED_LIMIT if by_site else DENSE_LIMIT):
             joint = Joint(each, leaders)
             if joint.quick or not by_site:
-                text = f"each unit's linear predictor, moving {words(each)}, given the other units' predictors"
-                yield Gaussian(each, cell, cells, joint.moments, f"{text} (normal)")
+                text = f"each unit's linear predictor, moving {words(each)}, given the"
+                yield Gaussian(each, cell, cells, joint.moments, f"{text} others (normal)")
 
     if len(fields.blocks) > 1 or not by_site:
         yield from dense(fields)

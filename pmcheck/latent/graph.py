@@ -1,4 +1,4 @@
-"""A PyMC model as plain graphs: log densities and likelihoods in terms of the posterior's values."""
+"""A PyMC model as plain graphs: log densities and likelihoods in terms of the free values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -54,7 +54,7 @@ class ModelGraph:
 
         # Values are on the declared scale. Zero-sum vectors have no density off their plane,
         # so they keep PyMC's coordinates within it.
-        transforms = {
+        transforms: dict[Variable, Any] = {
             rv: transform if isinstance(transform, ZeroSumTransform) else None
             for rv, transform in model.rvs_to_transforms.items()
         }

@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.distributions.custom import CustomDistRV
+from pymc.logprob.abstract import MeasurableOp, _logcdf
 from pytensor.graph import Variable, graph_replace
 from pytensor.tensor.random.type import RandomType
 
@@ -23,8 +25,7 @@ Leaves = list[NDArray]  # the values of `Likelihood.leaves`
 
 def _is_distribution(variable: Variable) -> bool:
     return isinstance(variable.type, RandomType) or (
-        variable.owner is not None
-        and isinstance(variable.owner.op, pm.logprob.abstract.MeasurableOp)
+        variable.owner is not None and isinstance(variable.owner.op, MeasurableOp)
     )
 
 
@@ -50,7 +51,8 @@ class Likelihood:
 
         data = Program([observed.data], {})({})[0][0]
         self.y, self.size = data.ravel().astype(float), data.size
-        self.shape, self._picks = data.shape, ALL
+        self.shape = data.shape
+        self._picks: Any = ALL
         if observed.places is not None and observed.dist.owner.op != observed.rv.owner.op:
             # PyMC kept the distribution whole, and observes some of its elements.
             self.shape, self._picks = observed.places.shape, np.flatnonzero(observed.places >= 0)
@@ -120,7 +122,11 @@ class Likelihood:
     @cached_property
     def _tails(self) -> Program:
         def at(function: Any, value: Variable) -> Variable:
+            node = self._dist.owner
             try:
+                if isinstance(node.op, CustomDistRV):  # PyMC 5 would pass its logcdf a name=
+                    lower = _logcdf(node.op, value, *node.inputs)
+                    return lower if function is pm.logcdf else pt.log1mexp(lower)
                 return function(self._dist, value, warn_rvs=False)
             except NotImplementedError:
                 raise PmcheckError(

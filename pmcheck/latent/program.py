@@ -32,13 +32,15 @@ _ELEMENTS = 2**17  # of the widest intermediate result in one pass, so that it s
 _PERFORMING = RLock()  # some `perform` methods keep state
 
 
-@cache
-def _role(kind: type) -> type | None:
+def _find_role(kind: type) -> type | None:
     """Give the class of op, or of value, that needs special care. `isinstance` is slow on these."""
     special = (CheckAndRaise, Shape, Shape_i, RandomVariable, OpFromGraph, Scan, Second)
     return next(
         (base for base in (*special, RandomType, SparseTensorType) if issubclass(kind, base)), None
     )
+
+
+_role: Callable[[type], type | None] = cache(_find_role)
 
 
 def _needed(node: Apply) -> Sequence[Variable]:
@@ -56,7 +58,7 @@ def upstream(
     stops: Iterable[Variable] = (),
     follow: Callable[[Apply], Sequence[Variable]] = _read,
 ) -> list[Variable]:
-    """List the variables whose values reach the outputs, inputs first, not looking past ``stops``."""
+    """List the variables whose values reach the outputs, inputs first, ending at ``stops``."""
     stops, order, seen = set(stops), [], set()
     stack = [(variable, False) for variable in outputs]
     while stack:

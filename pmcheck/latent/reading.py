@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,7 +89,7 @@ class Reading:
         return at
 
     def cells_of(
-        self, node: Variable, cell: NDArray, pairs: Sequence[tuple[Draws, NDArray, NDArray]]
+        self, node: Variable, cell: NDArray, pairs: Sequence[tuple[Any, ...]]
     ) -> list[NDArray] | None:
         """Find the one cell of ``node`` that each observation depends on, or -1 for none.
 

@@ -21,7 +21,7 @@ Moments = tuple[NDArray, NDArray, Callable[[int], NDArray]]
 
 def find_sites(field: Field, leaders: NDArray) -> NDArray | None:
     """Give (blocks, cells) positions in the field's vector, if each cell has its own sites."""
-    sites = []
+    sites: list[NDArray] = []
     for part in field.parts:
         size = part.stop - part.start
         probes = np.zeros((2, field.size))

@@ -43,7 +43,8 @@ class Units:
             dim: _labels(model.coords.get(dim) or range(n))
             for dim, n in zip(dims, shape, strict=True)
         }
-        self.observed, self.group = target.y, None
+        self.observed = target.y
+        self.group: NDArray | None = None
         if groups is not None:
             self._gather(groups, shape)
 

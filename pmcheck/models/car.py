@@ -17,7 +17,7 @@ from pmcheck.errors import PmcheckError
 from pmcheck.models.transforms import Prior
 from pmcheck.numerics.sparse import correlate, extreme_eigenvalues, spectrum
 
-# The fields are drawn through SciPy's sparse solver by design, so this notice asks nothing of users.
+# The fields are drawn through SciPy's sparse solver by design, so users need no notice of it.
 warnings.filterwarnings("ignore", "Numba will use object mode to run pmcheck_")
 
 

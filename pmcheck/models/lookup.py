@@ -9,7 +9,7 @@ from pmcheck.models.record import areas_from, source_of
 
 
 def find_model(idata: groups.Idata, model: pm.Model | None) -> pm.Model:
-    """Give the model passed, else the one in context, else the built-in one that ``idata`` records."""
+    """Give the model passed, else the one in context, else the one that ``idata`` records."""
     record = None if idata is None else groups.get(idata, "areas")
     if model is None:
         model = pm.Model.get_context(error_if_none=False)

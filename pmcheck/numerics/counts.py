@@ -270,7 +270,7 @@ def count_terms(
     def full(values: ArrayLike, shape: tuple[int, ...]) -> NDArray:
         array = np.asarray(values, dtype=float)
         array = array if array.shape == shape else np.broadcast_to(array, shape)
-        return np.require(array, requirements="CW")  # one signature, so one compilation
+        return np.require(array, requirements=["C", "W"])  # one signature, so one compilation
 
     out, in_logs = np.empty((3, *mean.shape)), np.ones(mean.shape, bool)
     arrays = (full(values, mean.shape) for values in (size, mean, sd))

@@ -21,12 +21,12 @@ class Tiles:
 
     def __init__(self, draws: int, blocks: list[slice]) -> None:
         self._draws, self._blocks = draws, blocks
-        self._constant: dict[str, NDArray] = {}
-        self._varying: dict[str, list[Any]] = {}
+        self._constant: dict[Any, NDArray] = {}
+        self._varying: dict[Any, list[Any]] = {}
         self._file: IO[bytes] | None = None
         self._lock = Lock()
 
-    def write(self, rows: slice, arrays: dict[str, NDArray]) -> None:
+    def write(self, rows: slice, arrays: dict[Any, NDArray]) -> None:
         """Store the draws ``rows`` of each array."""
         if not (self._constant or self._varying):
             self._allocate(rows, arrays)
@@ -39,7 +39,7 @@ class Tiles:
                     self._file.seek(place + 8 * rows.start * tile.shape[1])
                     self._file.write(np.ascontiguousarray(tile, dtype=float).data)
 
-    def _allocate(self, rows: slice, arrays: dict[str, NDArray]) -> None:
+    def _allocate(self, rows: slice, arrays: dict[Any, NDArray]) -> None:
         if rows.stop - rows.start > 1:
             self._constant = {name: array for name, array in arrays.items() if len(array) == 1}
         names = [name for name in arrays if name not in self._constant]
@@ -61,7 +61,7 @@ class Tiles:
                 for block in self._blocks
             ]
 
-    def read(self, index: int) -> dict[str, NDArray]:
+    def read(self, index: int) -> dict[Any, NDArray]:
         """Give one block of every array, as (units, draws) or (units, 1)."""
         block = self._blocks[index]
         result = {name: array[:, block].T for name, array in self._constant.items()}

@@ -65,7 +65,7 @@ def _centre(x: NDArray) -> NDArray:
 
 
 def _one_each(name: str, values: Any, units: Units) -> Any:
-    """Validate an argument with a value for each element of the data, and keep the observed ones."""
+    """Validate an argument that has a value for each datum, and keep the observed ones."""
     shape = tuple(map(len, units.coords.values()))
     if name == "adjacency":
         matrix, size = sparse.csr_array(values), int(np.prod(shape))

@@ -95,7 +95,8 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
             p = row["pvalue"]
             shown = "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"= {p:.3f}"
             line = (
-                f"  {row['name']:<{width}}  observed {row['observed']:>4g}, predicted {row['predicted']:>4g} "
+                f"  {row['name']:<{width}}  observed {row['observed']:>4g}, "
+                f"predicted {row['predicted']:>4g} "
                 f"({row['predicted_lower']:g} to {row['predicted_upper']:g})"
             )
             marks = ", ".join(note for note, applies in notes.items() if applies)
@@ -106,8 +107,9 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
             lines.append(f"  and {len(rows) - most} more")
         lines.append("")
     lines.append(
-        f"{(tested['flag'] != '').sum()} of {len(tested)} areas are flagged; chance alone would flag about "
-        f"{2 * threshold * len(tested):.1f}. At a false discovery rate of 10%, {(tested['qvalue'] < 0.1).sum()} stand out."
+        f"{(tested['flag'] != '').sum()} of {len(tested)} areas are flagged; chance alone would "
+        f"flag about {2 * threshold * len(tested):.1f}.\nAt a false discovery rate of 10%, "
+        f"{(tested['qvalue'] < 0.1).sum()} stand out."
     )
     if not tested["reliable"].all():
         lines.append(f"Not reliable: {name_some(tested['name'][~tested['reliable']])}.")

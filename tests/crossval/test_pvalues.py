@@ -117,10 +117,8 @@ def test_an_extreme_area_has_a_finite_residual(stored, scotland):
 
 def reordered(areas):
     order = np.arange(56)[::-1]
-    return pmcheck.Areas(
-        areas.ids[order], areas.observed[order], areas.expected[order], areas.adjacency[order][:, order],
-        covariates=areas.covariates.iloc[order],
-    )  # fmt: skip
+    columns = (x[order] for x in (areas.ids, areas.observed, areas.expected))
+    return pmcheck.Areas(*columns, areas.adjacency[order][:, order], None, areas.covariates[::-1])
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def test_new_data_are_read_on_each_call():
 def test_a_deterministic_reveals_other_covariates():
     with pm.Model() as model:
         pm.Normal("y", pm.Deterministic("mu", pm.Normal("u", shape=N) + X), observed=X)
-    with pytest.raises(PmcheckError, match="does not belong.*another mu"):
+    with pytest.raises(PmcheckError, match=r"does not belong.*another mu"):
         iis(as_idata(DRAWS | {"mu": DRAWS["u"] + X[::-1]}), model)
 
 

@@ -1,0 +1,11 @@
+"""Run every benchmark, or those named: python -m benchmarks [NAME ...]."""
+
+import subprocess
+import sys
+
+NAMES = ["accuracy", "speed", "refits", "users", "builtin", "simulation", "scale", "inverse"]
+
+if unknown := set(sys.argv[1:]) - set(NAMES):
+    sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")
+for name in sys.argv[1:] or NAMES:
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,63 @@
+"""All Scottish refits beside a plain loop, and all German refits."""
+
+import dataclasses
+import sys
+
+import numpy as np
+
+import pmcheck
+from benchmarks.common import QUIET, Table, load, relative_error, scottish, timed
+
+
+def scotland(looped=6):
+    """The loop is timed on some districts, with warm caches, and scaled to all 56."""
+    areas = load("Scotland")
+    idata = pmcheck.fit(pmcheck.disease_model(areas), random_seed=1, **QUIET)
+
+    def plain(district):
+        observed = np.where(np.arange(len(areas)) == district, np.nan, areas.observed)
+        model = pmcheck.disease_model(dataclasses.replace(areas, observed=observed))
+        return timed(lambda: pmcheck.fit(model, random_seed=1, **QUIET))[0]
+
+    plain(1)
+    loop = len(areas) * np.mean(
+        [plain(district) for district in np.linspace(0, 55, looped).astype(int)]
+    )
+    ours = timed(lambda: pmcheck.refit_pvalues(idata, units="all", random_seed=1, **QUIET))[0]
+    error = relative_error(idata["pvalues_loocv"]["pvalue"], scottish("loocv_reference")["pvalue"])
+    Table("56 Scottish refits").row(
+        {
+            "refit_pvalues, s": ours,
+            "plain loop, s": loop,
+            "ratio": loop / ours,
+            "relative error, %": error,
+        }
+    )
+
+
+def germany(draws=250):
+    idata = pmcheck.fit(pmcheck.disease_model(load("Germany")), random_seed=1, **QUIET)
+    pmcheck.compute_pvalues(idata, **QUIET)
+    seconds = timed(
+        lambda: pmcheck.refit_pvalues(idata, units="all", draws=draws, random_seed=1, **QUIET)
+    )[0]
+    refits = idata["pvalues_loocv"]
+    Table(f"544 German refits, 4 chains of {draws} draws").row(
+        {
+            "seconds": seconds,
+            "worst R-hat": float(refits["rhat"].max()),
+            "divergences": int(refits["divergences"].sum()),
+            "unreliable": int((~refits["reliable"]).sum()),
+            "largest mcse": float(refits["mcse"].max()),
+        }
+    )
+    print(f"\n{pmcheck.compare_methods(idata)}")
+
+
+def main(parts=("scotland", "germany")):
+    for part in parts:
+        {"scotland": scotland, "germany": germany}[part]()
+
+
+if __name__ == "__main__":
+    main(*filter(None, [sys.argv[1:]]))

@@ -1,0 +1,75 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pmcheck
+from pmcheck import PmcheckError, PmcheckWarning, groups, sampling, workflow
+from tests.draws import as_idata, select
+
+
+def test_a_bad_fit_is_described_plainly(monkeypatch):
+    noise = np.random.default_rng(0).normal(size=(2, 1000))
+    idata = as_idata({"good": noise[0], "stuck": noise[1] + np.repeat([0, 3], 500)})
+    groups.put(
+        idata,
+        {
+            "sample_stats": xr.Dataset(
+                {"diverging": (("chain", "draw"), np.eye(2, 500, dtype=bool))}
+            )
+        },
+    )
+    monkeypatch.setattr(pm, "sample", lambda *args, **kwargs: idata)
+    with (
+        pm.Model(),
+        pytest.warns(
+            PmcheckWarning, match=r"2 of 1000 draws diverged.*R-hat.*stuck.*effective.*stuck"
+        ) as caught,
+    ):
+        pm.Normal("good"), pm.Normal("stuck")
+        pmcheck.fit()
+    assert len(caught) == 1 and "good" not in str(caught[0].message)
+
+
+def test_a_run_too_large_for_memory_is_refused_at_once(scotland, monkeypatch):
+    monkeypatch.delattr(pm, "sample")
+    with pytest.raises(PmcheckError, match=r"about [\d.]+ GB of memory.*fewer draws"):
+        pmcheck.check(scotland, draws=10**10)
+    assert 0 < sampling.free_memory() < 2**50
+
+
+def test_check_says_how_long_the_refits_would_take(scotland, stored, monkeypatch):
+    idata = select(stored, draw=slice(10))
+    idata["posterior"].attrs.update(sampling_time=3600.0, tuning_steps=200)
+    monkeypatch.setattr(workflow, "fit", lambda *args, **kwargs: idata)
+    with pytest.warns(
+        PmcheckWarning, match=r"56 areas: Skye.*about 57 hours.*refit_pvalues\(idata, checkpoint"
+    ):
+        pmcheck.check(scotland)
+    assert (
+        "pvalues_loocv" not in groups.names(idata) and not pmcheck.summary(idata)["reliable"].any()
+    )
+
+
+def test_germany_falls_into_the_pools_of_table_5(data_dir):
+    folder = data_dir / "germany_larynx"
+    areas = pmcheck.read_areas(folder / "data.csv", folder / "edges.csv", covariates=["smoking"])
+    idata = pmcheck.check(areas, random_seed=1, progressbar=False)
+    for method, pools in {
+        "iis": [47, 455, 42],
+        "ghosting": [42, 463, 39],
+        "posterior": [16, 507, 21],
+    }.items():
+        found = np.histogram(idata[f"pvalues_{method}"]["pvalue"], [0, 0.1, 0.9, 1])[0]
+        np.testing.assert_allclose(found, pools, atol=3)
+
+
+def test_north_carolina_samples_cleanly(data_dir):
+    table = pd.read_csv(data_dir / "nc_sids" / "data.csv").eval(
+        "nonwhite = nonwhite_births / births"
+    )
+    areas = pmcheck.read_areas(table, data_dir / "nc_sids" / "edges.csv", covariates=["nonwhite"])
+    # An R-hat above 1.02, or any divergence, warns and so fails the test.
+    idata = pmcheck.fit(pmcheck.disease_model(areas), random_seed=1, progressbar=False)
+    assert idata["sample_stats"]["diverging"].sum() == 0
