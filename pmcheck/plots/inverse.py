@@ -95,7 +95,7 @@ def _all_cases(group: xr.Dataset, name: str, ax: Any) -> Axes:
         ylabel=f"Predicted {name} (median, {share} interval)",
         title=f"Coverage {float(group['coverage']):.0%}, RMSE {float(group['rmse']):.3g}",
     )
-    ax.legend(loc="best", fontsize="small")
+    ax.legend(loc="upper left", fontsize="small")
     order = np.argsort(-np.abs(group["pvalue"].values - 0.5), kind="stable")
     worst = order[(done & ~covered)[order]][:_LABELLED]
     labels = group[group["observed"].dims[0]].values[worst]
