@@ -121,7 +121,8 @@ def inverse_crossval(
     >>> idata["inverse_integrated"]["coverage"]
     """
     require_choice("method", method, results.METHODS)
-    options = {"tune": tune, "centre": centre, "n_resampled": n_resampled, "n_steps": n_steps}
+    options: dict[str, Any] = {"tune": tune, "centre": centre}
+    options |= {"n_resampled": n_resampled, "n_steps": n_steps}
     options |= {"cases": cases, "executor": executor, "checkpoint": checkpoint}
     _validate(method, prob, n_draws, options)
     seed = int(np.random.default_rng(random_seed).integers(2**62))

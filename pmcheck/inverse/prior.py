@@ -170,6 +170,6 @@ def _edge(log_density: Any, inner: NDArray, axis: int, step: float) -> float:
     if inside(ladder[-1:])[0]:
         return float(np.sign(step) * np.inf)
     for _ in range(12):
-        last = min(np.flatnonzero(inside(ladder)).max(initial=0), len(ladder) - 2)
+        last = min(int(np.flatnonzero(inside(ladder)).max(initial=0)), len(ladder) - 2)
         ladder = np.linspace(ladder[last], ladder[last + 1], 129)
     return float(ladder[0]) if abs(ladder[0]) > 1e-20 * abs(step) else 0.0

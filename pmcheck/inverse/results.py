@@ -58,7 +58,7 @@ def fill(group: xr.Dataset, found: Mapping[int, Mapping[str, Any]]) -> xr.Datase
 
 
 def _score(group: xr.Dataset) -> xr.Dataset:
-    dim, observed, done = group["observed"].dims[0], group["observed"], group["pvalue"].notnull()
+    dim, observed, done = group["observed"].dims[:1], group["observed"], group["pvalue"].notnull()
     covered = (group["lower"] <= observed) & (observed <= group["upper"])
     cases = done.sum(dim).where(done.any(dim))
     rmse = (((group["mean"] - observed) ** 2).sum(dim) / cases) ** 0.5
