@@ -27,6 +27,7 @@ class Method:
 
     tails: Integral
     density: Integral | None = None
+    unreachable: NDArray | None = None  # the units for which no weights can be right
 
 
 class Rescaled:
@@ -98,6 +99,8 @@ def estimate(
             values["reliable"] = (values["ess"] >= weights.MIN_ESS) & np.isfinite(values["mcse"])
             if k is not None:
                 values["reliable"] &= k <= weights.good_k(total)
+                if method.unreachable is not None:
+                    values["reliable"] &= ~method.unreachable[chosen[blocks[index]]]
                 values |= {"pareto_k": k, "lpd": weights.log_sum(joint) - np.log(total)}
             picks = weights.resample_evenly(log_weights, REPLICATES)
             rng = np.random.default_rng([seed, 1, index])

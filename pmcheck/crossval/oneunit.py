@@ -28,7 +28,7 @@ from pmcheck.numerics.jit import cores, slices
 _REDRAWS = 8  # of the latent value for each draw, where it cannot be integrated in a kernel
 
 
-class _Without:
+class Without:
     """Weighted draws that stand for the posterior without one unit, by some method."""
 
     def __init__(
@@ -76,15 +76,16 @@ class _Without:
                     f"{run.divergences} divergences."
                 )
         else:
-            density = build_methods(
-                [method], self.reading, self.conditional, self.units, job.factor
-            )[method].density
+            built = build_methods([method], self.reading, self.conditional, self.units, job.factor)[
+                method
+            ]
+            density = built.density
         self.log_weights = np.full(total, -np.log(total))
         if density is not None:
             raw = -density.terms(self.staged(density), [self.unit])[1]
             (self.log_weights,), (k,) = weights.normalise(raw)
             self.attrs["pareto_k"] = k
-            if not k <= weights.good_k(total):
+            if not k <= weights.good_k(total) or np.asarray(built.unreachable)[self.unit]:
                 warn(
                     f"The weights for {self.name} are unreliable (Pareto k {k:.2f}). "
                     'Use method="loocv" for a refit.'
@@ -92,6 +93,7 @@ class _Without:
         self._pointwise = Pointwise(self.reading, self.target, self.conditional)
 
     def chunks(self) -> Iterator[tuple[slice, Draws]]:
+        """Read the draws that the weights belong to."""
         size = self.target.size
         return (
             self._posterior.chunks(size) if self._refitted is None else split(self._refitted, size)
@@ -108,6 +110,7 @@ class _Without:
         }
 
     def redrawn(self, draws: Draws) -> Draws:
+        """Give the draws with the latent value of the unit drawn afresh, if the method does so."""
         return self._pointwise.redraw(draws, self.rng, self.unit)
 
     def variables(self, draws: Draws) -> dict[str, NDArray]:
@@ -169,7 +172,7 @@ def predictive_distribution(
     --------
     >>> pmcheck.predictive_distribution(idata, "Banff-Buchan").sel(value=slice(39, None)).sum()
     """
-    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
+    held = Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     target, column, y = held.target, [held.unit], held.target.y[held.unit]
     source, log_weights = integral(held.reading, held.conditional, target=target), held.log_weights
     if values is None or isinstance(source, Compiled):
@@ -273,7 +276,7 @@ def loo_summary(
     --------
     >>> pmcheck.loo_summary(idata, "Glasgow", random_seed=1)
     """
-    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
+    held = Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     example = held.variables(rows_of(held.reading.reference, slice(2)))
     wanted = [var_names] if isinstance(var_names, str) else var_names
     if unknown := set(wanted or ()) - set(example):
@@ -345,7 +348,7 @@ def loo_posterior(
     --------
     >>> az.plot_forest(pmcheck.loo_posterior(idata, "Glasgow"), var_names=["tau2", "phi"])
     """
-    held = _Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
+    held = Without(idata, unit, model, method, random_seed, var_name, latent, restandardise)
     total = len(held.log_weights)
     draws = max(total // 10 if "pareto_k" in held.attrs else total, 1) if draws is None else draws
     require_count("draws", draws)

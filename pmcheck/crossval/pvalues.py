@@ -20,6 +20,7 @@ from pmcheck.latent.conditional import Conditional
 from pmcheck.latent.discover import discover
 from pmcheck.latent.posterior import Posterior
 from pmcheck.latent.reading import Reading
+from pmcheck.latent.support import unreachable
 from pmcheck.latent.units import Units
 from pmcheck.models.lookup import find_model
 from pmcheck.models.record import describe
@@ -144,9 +145,10 @@ def compute_pvalues(
         level = (
             "unit-level latent effect" if groups is None else "latent effect with one value a group"
         )
+        why = "".join(f" Not {rv.name}: {reason}." for rv, reason in reading.declined.items())
         warn(
-            f"The model has no {level} to integrate out, so iis is plain smoothed importance "
-            "sampling (nis), and ghosting is the posterior p-value."
+            f"The model has no {level} that can be integrated out, so iis is plain smoothed "
+            f"importance sampling (nis), and ghosting is the posterior p-value.{why}"
         )
     leading = max(methods, key=results.METHODS.index)
     _warn_unreliable(leading, found[leading], units)
@@ -181,7 +183,9 @@ def build_methods(
         else:  # by Monte Carlo, the weights get a set of draws of their own
             density = made(integrated, points, False, int(points is not None))
             density = density if factor is None else Rescaled(reading, density, factor)
-            built[method] = Method(made(integrated, points, factor is not None, 0), density)
+            missed = unreachable(reading, conditional if integrated else None)
+            missed = missed if units.group is None else np.bincount(units.group, missed) > 0
+            built[method] = Method(made(integrated, points, factor is not None, 0), density, missed)
     return built
 
 
@@ -206,7 +210,8 @@ def _warn_unreliable(method: str, values: dict[str, NDArray], units: Units) -> N
         if "pareto_k" in values:
             bad = bad[np.argsort(-values["pareto_k"][bad], kind="stable")]
         warn(
-            f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}: Pareto k too high, or "
-            f"too few effective draws): {name_some(np.array(units.names())[bad])}. Refit them "
+            f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}: Pareto k too high, too "
+            "few effective draws, or an observation that rules out values of a parameter): "
+            f"{name_some(np.array(units.names())[bad])}. Refit them "
             "with pmcheck.refit_pvalues(idata), or sample more draws."
         )

@@ -5,7 +5,6 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
 from pmcheck.errors import PmcheckError, name_some
@@ -16,6 +15,7 @@ from pmcheck.latent.program import Draws, count, rows_of, upstream
 from pmcheck.latent.reading import Reading
 from pmcheck.latent.separable import separable
 from pmcheck.latent.sites import Moments, find_sites, site_slopes
+from pmcheck.latent.support import restricted_by
 from pmcheck.latent.verify import TOLERANCE, mismatch
 
 # A variable that divides the observations into fewer cells is a parameter, not a latent effect.
@@ -38,9 +38,8 @@ class NormalConditional(Protocol):
 
 def _blocks(reading: Reading, rv: Variable) -> list[Block]:
     """List a variable whole and then, for a matrix such as intercepts and slopes, by first line."""
-    value, dist = reading.graph.values[rv], reading.graph.dists[rv]
-    bounded = rv not in reading.graph.planes and _default_transform(dist.owner.op, dist)
-    if bounded or not rv.dtype.startswith("float"):
+    value = reading.graph.values[rv]
+    if reading.graph.constraints.get(rv) or not rv.dtype.startswith("float"):
         return []
     places = np.arange(reading.first[value].size).reshape(reading.first[value].shape[1:])
     lines = (
@@ -78,10 +77,12 @@ def _candidates(
         if cells is None:
             yield "an observation depends on several of its elements, and not through their sum"
         else:
-            yield (
-                "it cannot move one unit's predictor and leave the others' alone, or not within "
-                f"a dense system of {gaussian.DENSE_LIMIT:,} unknowns"
-            )
+            reason = "it cannot move one unit's predictor and leave the others' alone"
+            if rv in reading.graph.planes:
+                reason += " without an intercept that has a normal or flat prior"
+            if cell.max() + field.size >= gaussian.DENSE_LIMIT:
+                reason += f" within a dense system of {gaussian.DENSE_LIMIT:,} unknowns"
+            yield reason
             if cell.max() < 2 * field.size:  # with far more cells than elements, do not even try
                 yield from gaussian.conditionals(field, cell, cells, others)
     yield separable(reading, rv)
@@ -143,7 +144,8 @@ def discover(
     """Find the finest latent structure that can be integrated out, and verify it.
 
     Gives None if the model has no latent effect at the level of the units (the observations, or
-    their ``group``), and raises if it has one that cannot be handled.
+    their ``group``), and raises if it has one that cannot be handled. ``reading.declined`` then
+    says why each vector was passed over.
     """
     if isinstance(latent, NormalConditional):
         return _supplied(reading, latent, group)
@@ -152,9 +154,13 @@ def discover(
     size = {rv: reading.first[values[rv]].size for rv in allowed}
     units = reading.target.size if group is None else int(group.max()) + 1
     best: Conditional | None = None
-    reasons = {}
-    # Larger first and, among equals, Gaussian before bounded or discrete.
-    for rv in sorted(allowed, key=lambda rv: (-size[rv], not _blocks(reading, rv))):
+    reasons = reading.declined
+    # A discrete variable that the data restrict must be integrated, or the weights are wrong.
+    needed = [rv for rv in allowed if "int" in rv.dtype and restricted_by(reading, rv).any()]
+    # After those, larger first and, among equals, Gaussian before bounded or discrete.
+    for rv in sorted(
+        allowed, key=lambda rv: (rv not in needed, -size[rv], not _blocks(reading, rv))
+    ):
         if values[rv] not in reaching or size[rv] + (rv in reading.graph.planes) < _FEWEST_CELLS:
             continue
         if (
@@ -171,9 +177,11 @@ def discover(
             found = f"evaluating the model around it raised {type(error).__name__}: {error}"
         if isinstance(found, str):
             reasons[rv] = found
+        elif rv in needed:
+            return found
         elif best is None or _rank(found) > _rank(best):
             best = found
-    blocking = [rv for rv in reasons if group is None and size[rv] >= max(units / 2, 5)]
+    blocking = [rv for rv in reasons if group is None and size[rv] >= max(0.9 * units, 5)]
     if best is None and (blocking or latent is not None):
         why = "; ".join(f"{rv.name}: {reasons[rv]}" for rv in blocking or reasons)
         why = why or f"no vector in latent={latent!r} reaches {reading.target.name} directly"

@@ -177,11 +177,14 @@ def conditionals(
 
     if len(fields.blocks) > 1 or not by_site:
         yield from dense(fields)
-    if not by_site or by_site[1].pinned():
+    pinned = by_site is not None and by_site[1].pinned()
+    if pinned or not by_site:
         small = [b for b in others if b not in large and _coupled(fields, b)]
         levelled = _joined(fields, cell, small)
         if levelled is not fields:
             yield from dense(levelled)
     if by_site:
         text = f"each unit's own element of {words(by_site[0])}, given all other elements (normal)"
+        if pinned and len(by_site[0].blocks) == 1:
+            text += "; its sum is held so tightly that this gains little over nis"
         yield Gaussian(by_site[0], cell, cells, by_site[1].moments, text)

@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import ZeroSumTransform
+from pymc.distributions.transforms import ZeroSumTransform, _default_transform
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.graph import Variable
@@ -57,6 +57,14 @@ class ModelGraph:
         transforms: dict[Variable, Any] = {
             rv: transform if isinstance(transform, ZeroSumTransform) else None
             for rv, transform in model.rvs_to_transforms.items()
+        }
+        # A transform that is not onto the whole space is a constraint, which the densities omit.
+        self.constraints = {
+            rv: transform or _default_transform(rv.owner.op, rv)
+            for rv in self.free
+            if not (
+                transforms[rv] or getattr(transform := model.rvs_to_transforms[rv], "onto", False)
+            )
         }
         wholes = {rv: rv.type() for rv in self.free if transforms[rv]}
         self.planes = {rv: (whole, transforms[rv].forward(whole)) for rv, whole in wholes.items()}

@@ -120,19 +120,34 @@ class Likelihood:
         )
 
     @cached_property
-    def _tails(self) -> Program:
+    def _tails(self) -> Program | None:
+        """Give both log tails, or None for counts whose masses must be summed."""
+        try:
+            return self._from_logcdf()
+        except (NotImplementedError, TypeError):  # the latter where logcdf takes only a scalar
+            below = self.log_density(self.leaves_at(self._reference), np.full(self.size, -1))
+            if self.discrete and np.isneginf(below).all():
+                return None
+            raise PmcheckError(
+                f"The distribution of {self.name} ({self._label}) has no logcdf, and a "
+                "p-value is a tail probability. Give it one, as in pm.CustomDist(logcdf=...)."
+            ) from None
+
+    def _summed_tails(self, leaves: Leaves, density: NDArray) -> tuple[NDArray, NDArray]:
+        less = np.full(density.shape, -np.inf)
+        for value in range(int(self.y.max())):
+            mass = self.log_density(leaves, np.full(self.size, value))
+            less = np.logaddexp(less, np.where(value < self.y, mass, -np.inf))
+        with np.errstate(divide="ignore"):
+            return less, np.log(np.maximum(-np.expm1(np.logaddexp(less, density)), 0))
+
+    def _from_logcdf(self) -> Program:
         def at(function: Any, value: Variable) -> Variable:
             node = self._dist.owner
-            try:
-                if isinstance(node.op, CustomDistRV):  # PyMC 5 would pass its logcdf a name=
-                    lower = _logcdf(node.op, value, *node.inputs)
-                    return lower if function is pm.logcdf else pt.log1mexp(lower)
-                return function(self._dist, value, warn_rvs=False)
-            except NotImplementedError:
-                raise PmcheckError(
-                    f"The distribution of {self.name} ({self._label}) has no logcdf, and a "
-                    "p-value is a tail probability. Give it one, as in pm.CustomDist(logcdf=...)."
-                ) from None
+            if isinstance(node.op, CustomDistRV):  # PyMC 5 would pass its logcdf a name=
+                lower = _logcdf(node.op, value, *node.inputs)
+                return lower if function is pm.logcdf else pt.log1mexp(lower)
+            return function(self._dist, value, warn_rvs=False)
 
         y = self._value
         if self.discrete:
@@ -150,8 +165,11 @@ class Likelihood:
     def terms(self, leaves: Leaves, columns: Any = ALL) -> Terms:
         """Give the log density and both log tails of the data."""
         if self.family is None:
-            less, greater = self._run(self._tails, leaves)
-            both = np.broadcast_arrays(less, self.log_density(leaves), greater)
+            density, tails = self.log_density(leaves), self._tails
+            less, greater = (
+                self._run(tails, leaves) if tails else self._summed_tails(leaves, density)
+            )
+            both = np.broadcast_arrays(less, density, greater)
             return Terms(*(term[:, columns] for term in both))
         given = self.parameters(leaves, columns)
         given["location"] = np.broadcast_to(given["location"], (count(given), len(self.y[columns])))

@@ -92,6 +92,18 @@ class Field:
             draws = self.shift(rows_of(self.reading.reference, [row]), along)
             if not all(map(_is_linear, [self.predictor(draws), *self._gradient(draws)])):
                 return False
+        # A step in the density, as from a Potential that forbids a region, has no gradient.
+        graph, values = self.reading.graph, {block.value for block in self.blocks}
+        terms = [
+            graph.terms[f] for f in self.reading.prior if values & set(upstream([graph.terms[f]]))
+        ]
+        density = self.reading.program([term.sum() for term in terms])
+        for way in (noise(self.size), np.ones(self.size)):
+            along = np.outer(np.linspace(-30, 30, 7), self.scale * way)
+            total = sum(density(self.shift(self.reading.first, along)), np.zeros(7))
+            with np.errstate(invalid="ignore"):
+                if not np.abs(np.diff(total, 3)).max() <= 1e-6 * (1 + np.ptp(total)) < np.inf:
+                    return False
         return True
 
     def partition(self) -> NDArray:

@@ -125,6 +125,19 @@ def _draw(node: Apply, inputs: list[Any], rng: np.random.Generator, rows: int) -
     return [[None], np.asarray(node.op.rng_fn(rng, *parameters, (rows, *size)))]
 
 
+def _truncated(node: Apply, inputs: list[Any], rng: np.random.Generator, rows: int) -> list[Any]:
+    """Draw by rejection. Where next to no mass lies within the bounds, give the nearer bound."""
+    _, (size,), *arrays = inputs
+    padded = [x.reshape(len(x), *[1] * (len(size) + 1 - x.ndim), *x.shape[1:]) for x in arrays]
+    *parameters, lower, upper = (np.broadcast_to(x, (rows, *size)).ravel() for x in padded)
+    result, todo = np.empty(len(lower)), np.arange(len(lower))
+    for _ in range(1000):
+        result[todo] = node.op.base_rv_op.rng_fn(rng, *(x[todo] for x in parameters), todo.shape)
+        if not len(todo := todo[(result[todo] < lower[todo]) | (result[todo] > upper[todo])]):
+            break
+    return [np.clip(result, lower, upper).reshape(rows, *size), *[[None]] * (len(node.outputs) - 1)]
+
+
 def _scan(op: Scan, inputs: list[Any], rng: np.random.Generator, rows: int) -> list[Any] | None:
     """Run a plain recurrence for the whole batch. Gradients of scans go row by row."""
     states = [*op.outer_mitsot(inputs), *op.outer_sitsot(inputs)]
@@ -144,6 +157,12 @@ def _scan(op: Scan, inputs: list[Any], rng: np.random.Generator, rows: int) -> l
     return [np.stack(np.broadcast_arrays(*past), axis=1) for past in pasts]
 
 
+def _rejects(op: Any) -> bool:
+    """Say whether an op is a truncated distribution that PyMC draws from in a loop."""
+    looped = any(isinstance(node.op, Scan) for node in op.fgraph.apply_nodes)
+    return looped and isinstance(getattr(op, "base_rv_op", None), RandomVariable)
+
+
 def _inner(op: Any, inputs: list[Any], rng: np.random.Generator, rows: int) -> list[Any]:
     values = dict(zip(op.inner_inputs, inputs, strict=True))
     _fill(upstream(op.inner_outputs, values, _needed), values, rng, rows)
@@ -161,6 +180,8 @@ def _run(node: Apply, values: Draws, rng: np.random.Generator, rows: int) -> Non
         results = [np.asarray(perform(node, [inputs[0][0]])[0])[None]]
     elif role is RandomVariable:
         results = _draw(node, inputs, rng, rows)
+    elif role is OpFromGraph and _rejects(op):
+        results = _truncated(node, inputs, rng, rows)
     elif role is OpFromGraph:
         results = _inner(op, inputs, rng, rows)
     elif role is Scan:

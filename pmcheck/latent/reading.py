@@ -32,6 +32,7 @@ class Reading:
         self.first = rows_of(reference, slice(1))
         self.target = Likelihood(graph.target(var_name), reference)
         self.target.require_elementwise()
+        self.declined: dict[Variable, str] = {}
 
     @cached_property
     def likelihoods(self) -> list[Likelihood]:

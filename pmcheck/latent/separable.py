@@ -34,7 +34,7 @@ class Separable:
         self.description = (
             f"each unit's own element of {rv.name}, given its hyperparameters ({how})"
         )
-        transform = None if self.exact else _default_transform(dist.owner.op, dist)
+        transform = reading.graph.constraints.get(rv)
         position, inputs = self.node.type(), dist.owner.inputs
         value = transform.backward(position, *inputs) if transform else position
         jacobian = transform.log_jac_det(position, *inputs) if transform else 0.0 * position
@@ -46,7 +46,9 @@ class Separable:
         example = reading.first | {position: positions[:1]}
         self.value = Override([value], position, example)
         self.density = Override([density, jacobian], position, example)
-        self.draw = _sampler(reading, dist)
+        # Under a transform of the user's, the distribution's own draws would ignore its bounds.
+        plain = type(transform) is type(_default_transform(dist.owner.op, dist))
+        self.draw = _sampler(reading, dist) if plain else None
         self.spread = spread_of(positions)
 
     def at(self, draws: Draws) -> "SeparableLine":
@@ -153,10 +155,12 @@ def separable(reading: Reading, rv: Variable) -> Separable | str:
     graph, value = reading.graph, reading.graph.values[rv]
     if graph.terms[rv].ndim != value.ndim or getattr(rv.owner.op, "ndim_supp", 0):
         return "its elements depend on each other, and it is not Gaussian with a linear effect"
+    if getattr(graph.constraints.get(rv), "ndim_supp", 0):
+        return "its transform makes its elements depend on each other"
     if tied := [
         f.name for f in reading.prior if f is not rv and value in upstream([graph.terms[f]])
     ]:
-        return f"{tied[0]} depends on it, and it is not Gaussian with a linear effect"
+        return f"{tied[0]} depends on it, and together they are not Gaussian with a linear effect"
     conditional, pairs = Separable(reading, rv), []
     for row in (0, -1):
         draw = rows_of(reading.reference, [row])

@@ -73,7 +73,7 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
     if areas.population is not None:
         group["population"] = "area", areas.population.copy()
     if areas.geometry is not None:
-        _add_outlines(group, areas.geometry)
+        add_outlines(group, areas.geometry)
     return {"areas": group}
 
 
@@ -86,7 +86,7 @@ def _mean_risk(source: Source, s: xr.DataArray) -> NDArray:
     return total / (s.sizes["chain"] * s.sizes["draw"])
 
 
-def _add_outlines(group: xr.Dataset, geometry: Any) -> None:
+def add_outlines(group: xr.Dataset, geometry: Any) -> None:
     """Store polygons as plain rings, holes wound the other way, so that plots need no extra."""
     import shapely
 

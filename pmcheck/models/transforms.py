@@ -1,4 +1,7 @@
-"""Changes of variable that make the disease models easy for NUTS and leave them as declared."""
+"""Changes of variable that make the disease models easy for NUTS and leave them as declared.
+
+Each is marked ``onto``: it reaches every value, and so constrains nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -59,6 +62,7 @@ class Shrunk(Transform):
     counted: NDArray  # the area of each observation
 
     name = "shrunk"
+    onto = True
     ndim_supp = 1
 
     def _approximation(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
@@ -112,6 +116,7 @@ class Whitened(Transform):
     root: NDArray  # root.T @ root is the covariates' covariance
 
     name = "whitened"
+    onto = True
     ndim_supp = 1
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:
@@ -158,6 +163,7 @@ class Centred(Transform):
     """Sample the intercept at the covariates' mean, where the slopes hardly move it."""
 
     name = "centred"
+    onto = True
     ndim_supp = 0
 
     def forward(self, value: Any, *inputs: Any) -> TensorVariable:

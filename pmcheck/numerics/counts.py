@@ -152,6 +152,8 @@ def _terms(kind: int, y: float, size: float, mean: float, sd: float) -> tuple[fl
     """Give log P(Y < y), log P(Y = y) and log P(Y > y)."""
     if mean != mean or sd != sd or y != y:
         return nan, nan, nan
+    if kind == BINOMIAL and y > size:
+        return 0.0, -inf, -inf
     if kind == NEGATIVE_BINOMIAL and size > 1e9:  # lgamma differences would lose the digits
         kind, mean = POISSON, mean + log(size)
     mean = min(max(mean, -600.0), 600.0)

@@ -41,7 +41,7 @@ def _record(areas: "Areas") -> xr.Dataset:
     """Put an `Areas` in the form that results keep it in."""
     from pmcheck.data.areas import Areas
     from pmcheck.models.car import edge_list
-    from pmcheck.models.record import _add_outlines
+    from pmcheck.models.record import add_outlines
 
     if not isinstance(areas, Areas):
         raise PmcheckError(
@@ -49,7 +49,7 @@ def _record(areas: "Areas") -> xr.Dataset:
         )
     record = xr.Dataset({"edges": (("edge", "end"), np.column_stack(edge_list(areas.adjacency)))})
     if areas.geometry is not None:
-        _add_outlines(record, areas.geometry)
+        add_outlines(record, areas.geometry)
     return record
 
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pmcheck import groups, results
-from pmcheck.crossval.oneunit import _Without, predictive_distribution
+from pmcheck.crossval.oneunit import Without, predictive_distribution
 from pmcheck.errors import PmcheckWarning, require_choice
 from pmcheck.models.lookup import find_model
 from pmcheck.plots.style import METHOD_COLOURS, METHOD_NAMES, ink, one_axes, plain, probability
@@ -144,7 +144,7 @@ def plot_weights(
     options = {"var_name": var_name, "latent": latent, "restandardise": restandardise}
     with warnings.catch_warnings():  # the legend gives Pareto k
         warnings.filterwarnings("ignore", "The weights for", PmcheckWarning)
-        held = [_Without(idata, unit, model, x, random_seed, **options) for x in methods]
+        held = [Without(idata, unit, model, x, random_seed, **options) for x in methods]
     shares = [np.maximum(np.exp(x.log_weights) * len(x.log_weights), 1e-12) for x in held]
     bins = list(np.geomspace(min(0.5, np.min(shares)) / 1.01, max(2, np.max(shares)) * 1.01, 61))
     ax = one_axes(ax)

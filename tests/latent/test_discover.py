@@ -45,6 +45,16 @@ def laplace_field():
     return u
 
 
+def forbidden_region():
+    u = pm.Normal("u", shape=N)
+    pm.Potential("floor", pt.switch(u[1] > -1, 0, -np.inf))
+    return u
+
+
+def ordered():
+    return pm.Normal("u", shape=N, transform=pm.distributions.transforms.ordered)
+
+
 def no_intercept():
     return pm.ZeroSumNormal("u", shape=N)
 
@@ -55,6 +65,8 @@ def no_intercept():
         (heavy_walk, "several of its elements"),
         (smoothed, "several of its elements"),
         (laplace_field, "edges depends on it"),
+        (forbidden_region, "floor depends on it"),
+        (ordered, "its transform makes its elements depend"),
         (no_intercept, "cannot move one unit's predictor"),
     ],
 )
@@ -83,6 +95,48 @@ def test_likelihoods_without_tails_are_refused(declare, message):
         declare(pm.Normal("u", shape=N))
         with pytest.raises(PmcheckError, match=message):
             pmcheck.compute_pvalues(as_idata(DRAWS))
+
+
+def test_a_bound_set_by_a_transform_is_respected():
+    y = np.abs(X)
+    with pm.Model() as model:
+        u = pm.Normal("u", shape=N, transform=pm.distributions.transforms.log)
+        pm.Normal("y", u, 0.5, observed=y)
+    half_normal = stats.halfnorm.ppf((np.arange(10**5) + 0.5) / 10**5)[:, None]
+    got = iis(as_idata({"u": np.exp(DRAWS["u"])}), model)["pvalue"]
+    np.testing.assert_allclose(got, stats.norm.sf(y, half_normal, 0.5).mean(axis=0), rtol=1e-3)
+
+
+def test_an_indicator_that_the_data_force_is_integrated_or_flagged():
+    y = np.array([[1, 0, 0], [1, 1, 0], [0, 0, 0], [0, 0, 0]])
+    with pm.Model() as model:
+        present = pm.Bernoulli("z", 0.3, shape=4)
+        seen = pm.math.invlogit(pm.Normal("e", 0, 1e-5, shape=(4, 3)))
+        pm.Bernoulli("y", present[:, None] * seen, observed=y)
+    unseen = RNG.random((200, 4)) < 0.3 / 8 / (0.3 / 8 + 0.7)
+    idata = as_idata(
+        {"z": np.maximum(y.max(axis=1), unseen), "e": RNG.normal(0, 1e-5, (200, 4, 3))}
+    )
+    group = iis(idata, model)
+    assert group["pvalue"][0, 0] == pytest.approx(0.25 * 0.3 / 4 / (0.3 / 4 + 0.7), rel=1e-4)
+    assert group["reliable"].all()
+    np.testing.assert_array_equal(iis(idata, model, latent="e")["reliable"], y == 0)
+
+
+def test_the_observation_that_bounds_a_parameter_is_flagged():
+    with pm.Model() as model:
+        pm.Uniform("y", 0, pm.HalfFlat("top"), observed=np.r_[np.linspace(0.01, 0.1, 30), 1.0])
+    idata = as_idata({"top": 1 + RNG.pareto(30, 400)})
+    with pytest.warns(PmcheckWarning, match="rules out values of a parameter"):
+        pmcheck.compute_pvalues(idata, model=model, methods="nis")
+    assert not idata["pvalues_nis"]["reliable"][-1]
+
+
+def test_a_small_regression_is_not_mistaken_for_a_latent_field():
+    with pm.Model() as model:
+        pm.Normal("y", RNG.normal(size=(N, 7)) @ pm.Normal("beta", shape=7), observed=X)
+    with pytest.warns(PmcheckWarning, match="plain smoothed.*Not beta: it cannot move"):
+        assert iis(as_idata({"beta": DRAWS["u"][:, :7]}), model).attrs["integrated"] == "nothing"
 
 
 def test_a_wrong_derivation_is_caught_by_the_joint_density(monkeypatch):

@@ -33,6 +33,20 @@ class ZeroInflated:
         return y * (random_state.random(y.shape) < self.psi)
 
 
+class Hurdle:
+    def __init__(self, t):
+        self.inner = stats.poisson(2 * np.exp(t))
+
+    def pmf(self, y):
+        return np.where(y == 0, 0.3, 0.7 * self.inner.pmf(y) / self.inner.sf(0))
+
+    def sf(self, y):
+        return 0.7 * self.inner.sf(y) / self.inner.sf(0)
+
+    def rvs(self, random_state):
+        return self.inner.rvs(random_state=random_state)
+
+
 class Censored:
     """A normal variable that is recorded as zero when negative."""
 
@@ -141,6 +155,12 @@ FAMILIES = {
         lambda t: stats.geom(expit(t - 1)),
         False,
     ),
+    "beta-binomial": (
+        lambda t, **y: pm.BetaBinomial("y", n=8, alpha=3 * pt.exp(t), beta=4, **y),
+        lambda t: stats.betabinom(8, 3 * np.exp(t), 4),
+        False,
+    ),
+    "hurdle": (lambda t, **y: pm.HurdlePoisson("y", 0.7, 2 * pt.exp(t), **y), Hurdle, False),
     "censored": (
         lambda t, **y: pm.Censored("y", pm.Normal.dist(t, 0.7), 0, None, **y),
         Censored,

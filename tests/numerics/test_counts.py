@@ -110,5 +110,7 @@ def test_edge_cases():
     assert less[0] == 0 and greater[1] == 0 and np.isnan(equal[2])
     no_trials = count_terms(BINOMIAL, [0], 0, np.zeros((1, 1)), 1.0).ravel()
     np.testing.assert_array_equal(no_trials, [-np.inf, 0, -np.inf])
+    too_many = count_terms(BINOMIAL, [3], [[0, 2]], np.zeros((1, 2)))[:, 0].T
+    np.testing.assert_array_equal(too_many, [[0, -np.inf, -np.inf]] * 2)
     nearly_poisson = count_terms(NEGATIVE_BINOMIAL, [4], 1e14, np.log([[3e-14]])).ravel()
     assert nearly_poisson[1] == pytest.approx(stats.poisson.logpmf(4, 3))
