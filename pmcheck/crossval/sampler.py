@@ -11,6 +11,7 @@ import nutpie
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pymc.step_methods import NUTS, CompoundStep, metropolis
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import graph_inputs
@@ -54,7 +55,8 @@ class Sampler:
         chosen = (
             dict(model.rvs_to_transforms) | dict(transforms or {}) | dict.fromkeys(graph.planes)
         )
-        forward, backward, jacobians, self._points = [], {}, [], {}
+        forward, jacobians, self._points = [], [], {}
+        backward: dict[Variable, Variable] = {}
         for rv, value in (graph.values | {value: value for value in extra}).items():
             transform = chosen.get(rv)
             inputs = graph.dists[rv].owner.inputs if transform else []
@@ -75,11 +77,11 @@ class Sampler:
         self._shapes = {rv: value.shape[1:] for rv, value in zip(self._free, first, strict=True)}
         self._discrete = [rv for rv in self._free if not rv.dtype.startswith("float")]
         self._values = list(backward)
-        self._flat = self._flatten(pt.add(*(term.sum() for term in terms + jacobians)))
+        self._flat = self._flatten(pt.add(*(term.sum() for term in [*terms, *jacobians])))
         self._lock = Lock()
         with quiet_backends():
             if self._discrete:
-                self._step = pm.CompoundStep(_steps(self._flat))
+                self._step = CompoundStep(_steps(self._flat))
                 self._fresh = self._step.sampling_state
             else:
                 self._compiled = nutpie.compile_pymc_model(self._flat)
@@ -99,7 +101,7 @@ class Sampler:
             if isinstance(variable, SharedVariable) and isinstance(variable.type, TensorType)
         }
         with pm.Model(model=None) as flat:
-            x = pm.Flat("x", shape=int(ends[-1])) if sizes else None
+            x: Any = pm.Flat("x", shape=int(ends[-1])) if sizes else None
             for k, switch in enumerate(self._switches):
                 new[switch] = pm.Data(f"switch{k}", switch.get_value())
             for k, (rv, point) in enumerate(self._points.items()):
@@ -215,12 +217,15 @@ def _stand_in(name: str, rv: Variable, shape: tuple[int, ...]) -> Variable:
 
 
 def _steps(model: pm.Model) -> list[Any]:
-    kinds = {BernoulliRV: pm.BinaryGibbsMetropolis, CategoricalRV: pm.CategoricalGibbsMetropolis}
+    kinds = {
+        BernoulliRV: metropolis.BinaryGibbsMetropolis,
+        CategoricalRV: metropolis.CategoricalGibbsMetropolis,
+    }
     with model:
         return [
-            pm.NUTS([rv], target_accept=TARGET_ACCEPT)
+            NUTS([rv], target_accept=TARGET_ACCEPT)
             if rv.name == "x"
-            else kinds.get(type(rv.owner.op), pm.Metropolis)([rv])
+            else kinds.get(type(rv.owner.op), metropolis.Metropolis)([rv])
             for rv in model.free_RVs
         ]
 

@@ -155,7 +155,8 @@ def separable(reading: Reading, rv: Variable) -> Separable | str:
     graph, value = reading.graph, reading.graph.values[rv]
     if graph.terms[rv].ndim != value.ndim or getattr(rv.owner.op, "ndim_supp", 0):
         return "its elements depend on each other, and it is not Gaussian with a linear effect"
-    if getattr(graph.constraints.get(rv), "ndim_supp", 0):
+    transform, inputs = graph.constraints.get(rv), graph.dists[rv].owner.inputs
+    if transform and transform.log_jac_det(value, *inputs).ndim != value.ndim:
         return "its transform makes its elements depend on each other"
     if tied := [
         f.name for f in reading.prior if f is not rv and value in upstream([graph.terms[f]])

@@ -102,7 +102,10 @@ def test_one_failure_spoils_no_other(whole, compiled, monkeypatch):
     assert groups.names(idata) == ["posterior"]
 
 
-def test_ctrl_c_loses_nothing(whole, compiled, monkeypatch, tmp_path):
+def test_ctrl_c_loses_nothing(whole, compiled, monkeypatch, tmp_path, request):
+    # A process started in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     save, idata = Checkpoint.save, normal.posterior()
 
     def interrupt(*args):
@@ -150,7 +153,7 @@ def test_a_killed_worker_resumes(whole, tmp_path, request):
 def test_a_dask_cluster_compiles_once_a_worker_and_gives_the_same_numbers(whole):
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         xr.testing.assert_identical(run(executor=client), whole[0])
         assert max(client.run(lambda: len(runner._ENGINES)).values()) == 1
