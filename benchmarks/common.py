@@ -110,6 +110,15 @@ def stock_bym2(areas):
     return model
 
 
+def run(*parts):
+    """Call the parts of a benchmark that the command line names, or else all."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"Unknown part {', '.join(unknown)}. Choose from {', '.join(by_name)}.")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
+
+
 class Table:
     """Prints Markdown a row at a time, so that a long run shows what it has."""
 

@@ -1,16 +1,6 @@
-"""Accuracy and speed of inverse cross-validation.
+"""Accuracy and speed of inverse cross-validation."""
 
-python -m benchmarks.inverse [poisson] [centres] [simulated] [pollen]
-
-Prints Markdown tables. The pollen data are read from the folder that PMCHECK_DATA names.
-"""
-
-import logging
-import os
-import sys
-import time
-import warnings
-from pathlib import Path
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,6 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import pmcheck
+from benchmarks.common import QUIET, Table, data, health, run, timed
 from pmcheck import groups
 from pmcheck.crossval.refit import CHAINS, TUNE
 from pmcheck.inverse import centre, irmcmc, refit
@@ -42,19 +33,6 @@ PUBLISHED = {
 }
 
 
-def table(title, header, rows):
-    print(f"\n{title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
-
-
-def timed(function, *args, **kwargs):
-    """Give a call's result, and its wall and CPU seconds."""
-    start = np.array([time.perf_counter(), time.process_time()])
-    result = function(*args, **kwargs)
-    return result, np.array([time.perf_counter(), time.process_time()]) - start
-
-
 def poisson_model():
     with pm.Model() as model:
         x, y = pm.Data("x", np.ones(CASES)), pm.Data("counts", np.ones(CASES, int))
@@ -72,19 +50,24 @@ def poisson_data(model, theta, rng):
 
 
 def poisson():
-    model, rng, rows = poisson_model(), np.random.default_rng(1), []
+    model, rng = poisson_model(), np.random.default_rng(1)
     x, y, exact = poisson_data(model, 3, rng)
     theta = rng.gamma(y.sum() + 1, 1 / x.sum(), (4, 1000))
     idata = groups.build({"posterior": xr.Dataset({"theta": (("chain", "draw"), theta)})})
-    options = {"model": model, "predictor": "x", "prior": pm.HalfFlat.dist(), "progressbar": False}
+    options = {"model": model, "predictor": "x", "prior": pm.HalfFlat.dist(), **QUIET}
+    table = Table("Tail probabilities of ten Poisson cases against the closed form")
     for method, more in [("integrated", {}), ("irmcmc", {}), ("refit", {"cases": "all"})]:
         pmcheck.inverse_crossval(idata, method=method, random_seed=1, **options, **more)
         group = groups.get(idata, f"inverse_{method}")
         error, mcse = np.abs(group["pvalue"].values - exact.sf(x)), group["mcse"].values
-        trusted = int(group["reliable"].sum())
-        rows.append([method, f"{error.max():.4f}", f"{(error / mcse).max():.1f}", trusted])
-    header = ["method", "largest error", "largest error / mcse", "reliable cases"]
-    table("Tail probabilities of ten Poisson cases against the closed form", header, rows)
+        table.row(
+            {
+                "method": method,
+                "largest error": round(error.max(), 4),
+                "largest error / mcse": round((error / mcse).max(), 1),
+                "reliable cases": int(group["reliable"].sum()),
+            }
+        )
 
 
 def centres():
@@ -112,88 +95,69 @@ def centres():
             distances[row, replicate] = np.maximum(gaps, 1 / size - gaps).max(axis=1)
     passed = (distances < stats.kstwo.isf(0.05, size)).all(axis=3).mean(axis=1)
     published = np.array(list(PUBLISHED.values()))
-    rows = [
-        [
-            theta,
-            *(f"{a:.2f} ({b:.2f})" for a, b in zip(ours, theirs, strict=False)),
-            f"{ours[-1]:.2f}",
-        ]
-        for theta, ours, theirs in zip(
-            [*PUBLISHED, "all"],
-            [*passed, passed.mean(0)],
-            [*published, published.mean(0)],
-            strict=True,
-        )
-    ]
+    table = Table(f"Share of {REPLICATES} replicates in which all ten KS tests pass (published)")
+    columns = ["θ", *centre.RULES, "exact draws"]
+    for theta, ours, theirs in zip(
+        [*PUBLISHED, "all"], [*passed, passed.mean(0)], [*published, published.mean(0)], strict=True
+    ):
+        cells = [f"{a:.2f} ({b:.2f})" for a, b in zip(ours[:-1], theirs, strict=True)]
+        table.row(dict(zip(columns, [theta, *cells, f"{ours[-1]:.2f}"], strict=True)))
     each = distances.mean(axis=3).reshape(-1, distances.shape[2])
-    errors = stats.sem(each)
-    rows.append(
-        [
-            "mean KS distance",
-            *(f"{a:.4f} ± {b:.4f}" for a, b in zip(each.mean(0), errors, strict=True)),
-        ]
-    )
-    title = f"Share of {REPLICATES} replicates in which all ten KS tests pass (published)"
-    table(title, ["θ", *centre.RULES, "exact draws"], rows)
+    cells = [f"{a:.4f} ± {b:.4f}" for a, b in zip(each.mean(0), stats.sem(each), strict=True)]
+    table.row(dict(zip(columns, ["mean KS distance", *cells], strict=True)))
 
 
 def compare(title, counts, x):
     """Time the shortcuts, and refit the sites at the 10th, 50th and 90th percentile of x."""
     model, prior = pmcheck.taxa_model(counts, x), pm.Normal.dist(x.mean(), 2 * x.std())
-    options = {"model": model, "predictor": "x", "prior": prior}
-    quiet = {"random_seed": 1, "progressbar": False}
-    idata, fit = timed(pmcheck.fit, model, draws=DRAWS, tune=FULL_TUNE, **quiet)
-    costs = {"integrated": fit + timed(pmcheck.inverse_crossval, idata, **options, **quiet)[1]}
-    sizes = {"n_draws": CHAINS * DRAWS, "tune": FULL_TUNE}
-    alone, costs["irmcmc"] = timed(
-        pmcheck.inverse_crossval, None, method="irmcmc", **options, **sizes, **quiet
+    quiet = {"random_seed": 1, **QUIET}
+    crossval = partial(pmcheck.inverse_crossval, model=model, predictor="x", prior=prior, **quiet)
+    fit, idata = timed(lambda: pmcheck.fit(model, draws=DRAWS, tune=FULL_TUNE, **quiet))
+    costs = {"integrated": fit + timed(lambda: crossval(idata))[0]}
+    costs["irmcmc"], alone = timed(
+        lambda: crossval(None, method="irmcmc", n_draws=CHAINS * DRAWS, tune=FULL_TUNE)
     )
     found = {"integrated": idata["inverse_integrated"], "irmcmc": alone["inverse_irmcmc"]}
 
     # The engine is timed apart from its compilation, which all sites would share.
     starts = {value.name: draws for value, draws in Posterior(idata, model).reference.items()}
-    engine, compiling = timed(refit.Job(model, "x", prior, starts, DRAWS, TUNE, 0.95))
+    compiling, engine = timed(refit.Job(model, "x", prior, starts, DRAWS, TUNE, 0.95))
     sites = np.argsort(x.to_numpy())[(np.array([0.1, 0.5, 0.9]) * len(x)).astype(int)]
-    refits = [timed(engine, int(site), 1, cores()) for site in sites]
-    each = np.mean([cost for _, cost in refits], axis=0)
+    refits = [timed(partial(engine, int(site), 1, cores())) for site in sites]
+    each = np.mean([cost for cost, _ in refits])
     everything = compiling + len(x) * each
 
-    rows = [["refit, extrapolated", *(f"{t:.0f}" for t in everything), *[""] * 6]]
+    table = Table(
+        f"{title}, {counts.shape[0]} sites and {counts.shape[1]} taxa: the fit takes {fit:.0f} s, "
+        f"with R-hat {health(idata, model)['R-hat']}, and all refits {everything:.0f} s"
+    )
     for method, cost in costs.items():
         group = found[method]
         doubtful = int((~group["reliable"]).sum())
         repaired = cost + doubtful * each + bool(doubtful) * compiling
-        rows.append(
-            [
-                method,
-                *(f"{t:.0f}" for t in cost),
-                *(f"{ratio:.1f}" for ratio in everything / cost),
-                doubtful,
-                f"{everything[1] / repaired[1]:.1f}",
-                f"{float(group['coverage']):.2f}",
-                f"{float(group['rmse']):.2f}",
-            ]
+        table.row(
+            {
+                "method": method,
+                "seconds": round(cost),
+                "speed-up": round(everything / cost, 1),
+                "unreliable": doubtful,
+                "speed-up with their refits": round(everything / repaired, 1),
+                "coverage": round(float(group["coverage"]), 2),
+                "RMSE": round(float(group["rmse"]), 2),
+            }
         )
-    header = ["method", "wall s", "CPU s", "speed-up, wall", "speed-up, CPU", "unreliable"]
-    header += ["speed-up with their refits, CPU", "coverage", "RMSE"]
-    shape = f"{title}: {counts.shape[0]} sites, {counts.shape[1]} taxa"
-    table(f"{shape}; the full fit took {fit[0]:.0f} s ({fit[1]:.0f} s of CPU)", header, rows)
 
     def cell(result):
         p, mcse, low, high = (np.ravel(result[k])[0] for k in ("pvalue", "mcse", "lower", "upper"))
         note = "" if result["reliable"] else ", unreliable"
         return f"{p:.3f} ± {mcse:.3f} ({low:.2f} to {high:.2f}){note}"
 
-    rows = [
-        [
-            x.index[site],
-            f"{x.iloc[site]:.2f}",
-            cell(result),
-            *(cell(group.isel(site=site)) for group in found.values()),
-        ]
-        for site, (result, _) in zip(sites, refits, strict=True)
-    ]
-    table("Tail probability ± mcse (95% interval)", ["site", "x", "refit", *found], rows)
+    table = Table("Tail probability ± mcse (95% interval)")
+    for site, (_, result) in zip(sites, refits, strict=True):
+        table.row(
+            {"site": x.index[site], "x": f"{x.iloc[site]:.2f}", "refit": cell(result)}
+            | {method: cell(group.isel(site=site)) for method, group in found.items()}
+        )
 
 
 def simulated():
@@ -202,19 +166,9 @@ def simulated():
 
 
 def pollen():
-    path = Path(os.environ.get("PMCHECK_DATA", ""), "pollen_july", "data.csv")
-    if not path.exists():
-        print("\nPollen: skipped, because PMCHECK_DATA does not hold pollen_july/data.csv.")
-        return
-    data = pd.read_csv(path, index_col="id")
-    compare("Pollen", data.loc[:, "acerx":].round(), data["july_temp"])
+    sites = pd.read_csv(data("pollen_july", "data.csv"), index_col="id")
+    compare("Pollen", sites.loc[:, "acerx":].round(), sites["july_temp"])
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (poisson, centres, simulated, pollen)}
-    if unknown := set(sys.argv[1:]) - set(parts):
-        sys.exit(f"Unknown part {', '.join(unknown)}. Choose from {', '.join(parts)}.")
-    logging.getLogger("pymc").setLevel(logging.WARNING)
-    warnings.filterwarnings("ignore", "The results in inverse_")  # the tables count them
-    for name in sys.argv[1:] or parts:
-        print(f"\n({name} took {timed(parts[name])[1][0]:.0f} s)")
+    run(poisson, centres, simulated, pollen)

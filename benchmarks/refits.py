@@ -1,16 +1,14 @@
 """All Scottish refits beside a plain loop, and all German refits."""
 
 import dataclasses
-import sys
 
 import numpy as np
 
 import pmcheck
-from benchmarks.common import QUIET, Table, load, relative_error, scottish, timed
+from benchmarks.common import QUIET, Table, load, relative_error, run, scottish, timed
 
 
-def scotland(looped=6):
-    """The loop is timed on some districts, with warm caches, and scaled to all 56."""
+def scotland():
     areas = load("Scotland")
     idata = pmcheck.fit(pmcheck.disease_model(areas), random_seed=1, **QUIET)
 
@@ -19,10 +17,7 @@ def scotland(looped=6):
         model = pmcheck.disease_model(dataclasses.replace(areas, observed=observed))
         return timed(lambda: pmcheck.fit(model, random_seed=1, **QUIET))[0]
 
-    plain(1)
-    loop = len(areas) * np.mean(
-        [plain(district) for district in np.linspace(0, 55, looped).astype(int)]
-    )
+    loop = sum(plain(district) for district in range(len(areas)))
     ours = timed(lambda: pmcheck.refit_pvalues(idata, units="all", random_seed=1, **QUIET))[0]
     error = relative_error(idata["pvalues_loocv"]["pvalue"], scottish("loocv_reference")["pvalue"])
     Table("56 Scottish refits").row(
@@ -54,10 +49,5 @@ def germany(draws=250):
     print(f"\n{pmcheck.compare_methods(idata)}")
 
 
-def main(parts=("scotland", "germany")):
-    for part in parts:
-        {"scotland": scotland, "germany": germany}[part]()
-
-
 if __name__ == "__main__":
-    main(*filter(None, [sys.argv[1:]]))
+    run(scotland, germany)

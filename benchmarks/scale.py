@@ -2,7 +2,6 @@
 
 import multiprocessing
 import resource
-import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 
@@ -13,12 +12,12 @@ import xarray as xr
 from scipy import sparse
 
 import pmcheck
-from benchmarks.common import QUIET, Table, health, load, timed, unreliable
+from benchmarks.common import QUIET, Table, health, load, run, timed, unreliable
 from pmcheck.numerics.sparse import correlate
 from tests.maps import random_map
 
 
-def simulated(n):
+def simulate(n):
     rng, graph = np.random.default_rng(0), random_map(n)
     expected, x = rng.gamma(4, 4, n) + 1, rng.normal(size=n)
     s = 0.1 * x + correlate(sparse.eye_array(n) - 0.14 * graph, rng.normal(size=n)) / np.sqrt(
@@ -34,12 +33,12 @@ def peak():
 
 
 def analyse(name, spatial, **options):
-    areas = simulated(name) if isinstance(name, int) else load(name)
+    areas = simulate(name) if isinstance(name, int) else load(name)
     building, model = timed(lambda: pmcheck.disease_model(areas, spatial=spatial))
     fitting, idata = timed(lambda: pmcheck.fit(model, random_seed=1, **options, **QUIET))
-    checking = timed(lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET))[
-        0
-    ]
+    checking, _ = timed(
+        lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET)
+    )
     times = {
         "model, s": building,
         "fit, s": fitting,
@@ -54,9 +53,9 @@ def analyse(name, spatial, **options):
     return row if options else row | {"unreliable": unreliable(idata)} | health(idata, model)
 
 
-def capped(n=10_000, draws=8000, cap=450):
+def from_file(n=10_000, draws=8000, cap=450):
     """P-values from a file larger than the memory that the process may take."""
-    areas, rng = simulated(n), np.random.default_rng(1)
+    areas, rng = simulate(n), np.random.default_rng(1)
     model, y = pmcheck.disease_model(areas), areas.observed + 0.5
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/fit.nc"
@@ -93,20 +92,23 @@ def alone(function, *args, **kwargs):
         return pool.submit(function, *args, **kwargs).result()
 
 
-def main(parts=("real", "simulated", "capped")):
-    if "real" in parts:
-        table = Table("Real maps, 4 chains of 1,000 draws")
-        for name in ("New York", "US counties"):
-            for spatial in ("car", "bym2"):
-                table.row(alone(analyse, name, spatial))
-    if "simulated" in parts:
-        table = Table("Simulated maps, 2 chains of 200 draws after 200 of tuning")
+def real():
+    table = Table("Real maps, 4 chains of 1,000 draws")
+    for name in ("New York", "US counties"):
         for spatial in ("car", "bym2"):
-            for n in (3000, 30_000):
-                table.row(alone(analyse, n, spatial, draws=200, tune=200, chains=2))
-    if "capped" in parts:
-        Table("A lazily opened posterior under a memory cap").row(alone(capped))
+            table.row(alone(analyse, name, spatial))
+
+
+def simulated():
+    table = Table("Simulated maps, 2 chains of 200 draws after 200 of tuning")
+    for spatial in ("car", "bym2"):
+        for n in (3000, 30_000):
+            table.row(alone(analyse, n, spatial, draws=200, tune=200, chains=2))
+
+
+def capped():
+    Table("A lazily opened posterior under a memory cap").row(alone(from_file))
 
 
 if __name__ == "__main__":
-    main(*filter(None, [sys.argv[1:]]))
+    run(real, simulated, capped)

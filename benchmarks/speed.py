@@ -11,7 +11,7 @@ import pymc as pm
 from scipy import special
 
 import pmcheck
-from benchmarks.common import QUIET, Table, health, load, timed
+from benchmarks.common import QUIET, Table, health, load, run, timed
 
 
 def by_the_paper(draws, areas, repeats=50):
@@ -71,9 +71,9 @@ def fits_and_pvalues():
         with_densities = pm.compute_log_likelihood(idata.copy(), model=model, **QUIET)
         return az.loo(with_densities, pointwise=True)
 
-    ours = timed(lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET), 8)[
-        0
-    ]
+    ours, _ = timed(
+        lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET), 8
+    )
     paper, p = timed(lambda: by_the_paper(idata["posterior"], areas))
     assert np.abs(p - idata["pvalues_iis"]["pvalue"].values).max() < 0.01
     table = Table("P-values for Germany, 4,000 draws, warm")
@@ -103,10 +103,5 @@ def demo():
     Table("pmcheck demo").row({"first run, s": times[0], "second run, s": times[1]})
 
 
-def main():
-    fits_and_pvalues()
-    demo()
-
-
 if __name__ == "__main__":
-    main()
+    run(fits_and_pvalues, demo)
