@@ -48,6 +48,7 @@ def analyse(name, spatial, **options):
     row = (
         {"map": name, "spatial": spatial}
         | {key: round(value, 1) for key, value in times.items()}
+        | {"NUTS steps a draw": round(float(idata["sample_stats"]["n_steps"].mean()))}
         | {"peak, MB": peak()}
     )
     return row if options else row | {"unreliable": unreliable(idata)} | health(idata, model)
@@ -73,7 +74,6 @@ def from_file(n=10_000, draws=8000, cap=450):
                 )
         with xr.open_datatree(path, engine="h5netcdf") as idata:
             options = {"model": model, "extend_inferencedata": False, **QUIET}
-            pmcheck.compute_pvalues(idata.isel(draw=slice(30)), **options)  # loads the kernels
             before = psutil.Process().memory_info()
             resource.setrlimit(resource.RLIMIT_DATA, (before.data + cap * 2**20,) * 2)
             seconds = timed(lambda: pmcheck.compute_pvalues(idata, **options))[0]

@@ -74,7 +74,7 @@ def estimate(
     chains, total = shape[0], shape[0] * shape[1]
     chosen, columns = (np.arange(units), ALL) if isinstance(units, int) else (units, units)
     integrals = list(dict.fromkeys(x for m in methods.values() for x in (m.tails, m.density) if x))
-    blocks = slices(len(chosen), _BLOCK_ELEMENTS // total)
+    blocks = slices(len(chosen), _BLOCK_ELEMENTS // max(total, REPLICATES))
 
     def stage(chunk: tuple[slice, Draws]) -> tuple[slice, dict[Any, NDArray]]:
         rows, draws = chunk

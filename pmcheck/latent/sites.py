@@ -92,11 +92,23 @@ class Sites:
             np.moveaxis(self._local(draw, probes, gradient)[colour, :, :, cells], 0, -1) / weights
         )
 
+    def _sums(self, draw: Draws, scouts: NDArray, gradient: NDArray) -> tuple[NDArray, NDArray]:
+        """Label the cells that a term on their sum ties to a scout, and give its precision."""
+        probes = (scouts[:, None] == np.arange(len(self._leaders))).astype(float)
+        columns = self._local(draw, probes, gradient)
+        label, shared = np.zeros(probes.shape[1], int), np.zeros(columns.shape[1:])
+        for k, column in enumerate(columns, 1):
+            size = np.abs(column).max(axis=(0, 1))
+            if (tied := size > 1e-9 * size.max()).sum() > _COLOURS:
+                label[tied], shared[..., tied] = k, np.median(column[..., tied], -1, keepdims=True)
+        return label, shared
+
     def _probed(self, draw: Draws) -> NDArray:
         """Give the local precisions at one draw: (blocks, blocks, cells).
 
         Cells are coloured at random. One that shares its colour with no neighbour gives its true
-        value, and is known by giving it twice. Any left over, as under a dense prior, are
+        value, and is known by giving it twice. A term on a sum, as in an ICAR, would make all its
+        cells neighbours, so it is subtracted. Any cells left over, as under a dense prior, are
         shifted one at a time.
         """
         gradient, rng = self._field.gradient(draw), np.random.default_rng(0)
@@ -105,6 +117,9 @@ class Sites:
         while len(cells) > 4 * _COLOURS and len(tries) < _ROUNDS:
             colour, weights = rng.integers(_COLOURS, size=len(cells)), rng.uniform(1, 2, len(cells))
             new = self._coloured(draw, cells, colour, weights, gradient)
+            label, shared = self._sums(draw, rng.choice(cells, _COLOURS // 4), gradient)
+            together = label[cells] * _COLOURS + colour
+            new -= shared[..., cells] * (np.bincount(together, weights)[together] / weights - 1)
             close = np.abs(tries - new) <= 1e-11 * np.abs(new).max(axis=(0, 1))
             known = close.all(axis=(1, 2)).any(axis=0)
             result[..., cells] = new

@@ -79,9 +79,9 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
 
 def _mean_risk(source: Source, s: xr.DataArray) -> NDArray:
     """Give the posterior mean of each area's relative risk."""
-    total = np.zeros(s.sizes["area"])
+    total = np.zeros(len(source.areas))
     for rows in slices(s.sizes["draw"], 2**19 // (len(total) * s.sizes["chain"])):
-        values = s.isel(draw=rows).transpose("chain", "draw", "area").to_numpy()
+        values = s.isel(draw=rows).transpose("chain", "draw", ...).to_numpy()
         total += source.relative_risk(values).sum(axis=(0, 1))
     return total / (s.sizes["chain"] * s.sizes["draw"])
 

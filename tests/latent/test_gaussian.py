@@ -1,13 +1,15 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import linalg, sparse, stats
+from scipy.sparse import csgraph
 
 import pmcheck
 from pmcheck.latent import gaussian, joint
 from pmcheck.latent.discover import discover
 from pmcheck.latent.posterior import Posterior
 from pmcheck.latent.reading import Reading
+from pmcheck.latent.sites import Sites
 from tests.draws import as_idata, assert_within_error, iis
 from tests.latent.structures import GROUP, SHARED, STRUCTURES, Exact, N, X, stacked
 from tests.maps import random_map
@@ -109,6 +111,42 @@ def test_the_papers_conditional_is_equation_3():
         means, mu + draws["phi"][:, None] * ((draws["s"] - mu) @ c.T), atol=1e-8, rtol=0
     )
     np.testing.assert_allclose(sds**2, draws["tau2"][:, None] / areas.expected, rtol=1e-8)
+
+
+def test_a_posterior_need_not_name_the_areas_dimension():
+    rng = np.random.default_rng(0)
+    draws = {"alpha": rng.normal(size=40), "beta": rng.normal(size=(40, 1))}
+    draws |= {"sigma": np.ones(40), "s": rng.normal(size=(40, 20))}
+    model = pmcheck.disease_model(map_of(20, rng), spatial="iid")
+    with pytest.warns(pmcheck.PmcheckWarning, match="cannot be trusted"):
+        idata = pmcheck.compute_pvalues(as_idata(draws), model=model)
+    np.testing.assert_allclose(pmcheck.summary(idata)["relative_risk"], np.exp(draws["s"]).mean(0))
+
+
+def test_a_term_on_each_components_sum_needs_no_probe_for_each_area(monkeypatch):
+    rng, maps = np.random.default_rng(0), [random_map(900), random_map(500, seed=1)]
+    blocks = []
+    for graph in maps:
+        laplacian = csgraph.laplacian(graph).toarray()
+        scale = np.exp(np.log(np.diag(np.linalg.pinv(laplacian, hermitian=True))).mean())
+        blocks.append(scale * laplacian + 1 / (0.3**2 * len(laplacian)))
+    precision = linalg.block_diag(*blocks, np.eye(2))
+    adjacency = sparse.block_diag([*maps, np.zeros((2, 2))], format="csr")
+    areas = pmcheck.Areas(np.arange(1402), rng.poisson(5, 1402), np.full(1402, 5.0), adjacency)
+    draws = {"alpha": rng.normal(size=4), "sigma": rng.uniform(0.2, 1, 4)}
+    draws["s"] = rng.normal(size=(4, 1402))
+    probes, local = [], Sites._local
+
+    def counted(self, draws, weights, gradient):
+        probes.append(len(weights))
+        return local(self, draws, weights, gradient)
+
+    monkeypatch.setattr(Sites, "_local", counted)
+    means, sds = derived(pmcheck.disease_model(areas, spatial="icar"), draws)
+    pull = (draws["s"] - draws["alpha"][:, None]) @ precision / np.diag(precision)
+    np.testing.assert_allclose(means, draws["s"] - pull, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(sds, draws["sigma"][:, None] / np.diag(precision) ** 0.5, rtol=1e-8)
+    assert sum(probes) < 500  # the size of the smaller component
 
 
 def test_a_field_that_acts_through_the_prior_is_integrated_too():
