@@ -193,4 +193,5 @@ def car_prior(mu: Any, tau2: Any, phi: Any, scale: Any, _: Any, *structure: Any)
 
 def leroux_prior(mu: Any, tau2: Any, phi: Any, scale: Any, diagonal: Any, *_: Any) -> Prior:
     """Describe the Leroux field to its transform."""
-    return Prior(mu, (1 - phi * diagonal) / tau2)
+    # The drift matters only near phi = 1. Following it sooner traps some chains at tau2 = 0.
+    return Prior(mu, (1 - phi * diagonal) / tau2, level=((1 - phi) / tau2, phi**4))

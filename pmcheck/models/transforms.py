@@ -28,6 +28,9 @@ class Prior(NamedTuple):
     links: tuple[Any, Any, Any] | None = None  # first ends, second ends, correlation
     # For a field that the counts see only as offset + gain * field + noise of some variance
     seen_as: tuple[Any, Any, Any] | None = None
+    # For a field that can drift from its mean as a whole: an area's precision along that drift,
+    # and the share of the drift to follow
+    level: tuple[Any, Any] | None = None
 
 
 class _Unshear(Op):
@@ -66,13 +69,17 @@ class Shrunk(Transform):
     ndim_supp = 1
 
     def _approximation(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-        mean, precision, links, seen_as = self.prior(*inputs)
+        mean, precision, links, seen_as, level = self.prior(*inputs)
         information, pull = self.information, self.information * (self.estimate - mean)
         if seen_as:
             offset, gain, noise = seen_as
             information = information / (1 + information * noise)
             pull = gain * information * (self.estimate - offset - gain * mean)
             information = information * gain**2
+        if level is not None:  # the counts set the level, so the intercept must not drag the field
+            along, share = level
+            drift = share * pull.mean() / (information.mean() + along)
+            mean, pull = mean + drift, pull - information * drift
         variance = 1 / (precision + information)
         shear = links and (*links, pt.sqrt(variance * precision))
         return mean + variance * pull, pt.sqrt(variance), shear

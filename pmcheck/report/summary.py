@@ -108,8 +108,8 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
         lines.append("")
     lines.append(
         f"{(tested['flag'] != '').sum()} of {len(tested)} areas are flagged; chance alone would "
-        f"flag about {2 * threshold * len(tested):.1f}.\nAt a false discovery rate of 10%, "
-        f"{(tested['qvalue'] < 0.1).sum()} stand out."
+        f"flag about {2 * threshold * len(tested):.1f}.\nA false discovery rate of 10% leaves "
+        f"{(tested['qvalue'] < 0.1).sum()}."
     )
     if not tested["reliable"].all():
         lines.append(f"Not reliable: {name_some(tested['name'][~tested['reliable']])}.")
