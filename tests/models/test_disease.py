@@ -141,7 +141,9 @@ def test_the_car_takes_a_batch_in_a_users_model():
     np.testing.assert_allclose(got, expected)
 
 
-@pytest.mark.parametrize(("spatial", "name"), [("car", "s"), ("bym2", "s"), ("car", "beta")])
+@pytest.mark.parametrize(
+    ("spatial", "name"), [("car", "s"), ("bym2", "s"), ("leroux", "s"), ("car", "beta")]
+)
 def test_transforms_invert_and_report_their_jacobian(spatial, name):
     model = pmcheck.disease_model(AREAS, spatial=spatial)
     graph, transform = graph_of(model), model.rvs_to_transforms[model[name]]
