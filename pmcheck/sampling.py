@@ -10,6 +10,7 @@ import arviz as az
 import numpy as np
 import psutil
 import pymc as pm
+import pytensor
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
@@ -80,8 +81,13 @@ def fit(
 
 @contextlib.contextmanager
 def quiet_backends() -> Iterator[None]:
-    """Keep BLAS from fighting the chains for cores, and hide a notice that does not apply."""
-    with warnings.catch_warnings(), threadpool_limits(1, "blas"):
+    """Keep BLAS from fighting the chains for cores, and hide a notice that does not apply.
+
+    Fast math is off: with it, code rounds differently when freshly compiled and when read from
+    the cache, so a seed would give other draws on the second run.
+    """
+    exact = pytensor.config.change_flags(numba__fastmath=False)
+    with warnings.catch_warnings(), threadpool_limits(1, "blas"), exact:
         # It concerns PyTensor's C backend, and sampling runs on Numba.
         warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
         yield

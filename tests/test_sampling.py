@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -30,6 +34,18 @@ def test_a_bad_fit_is_described_plainly(monkeypatch):
         pm.Normal("good"), pm.Normal("stuck")
         pmcheck.fit()
     assert len(caught) == 1 and "good" not in str(caught[0].message)
+
+
+def test_a_seed_gives_the_same_draws_freshly_compiled_and_from_the_cache(tmp_path):
+    script = """
+import pmcheck
+model = pmcheck.disease_model(pmcheck.load_dataset("scotland_lip"))
+idata = pmcheck.fit(model, draws=5, tune=50, chains=1, random_seed=1, progressbar=False)
+print(idata["posterior"]["tau2"].values.tolist())
+"""
+    env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    fresh, cached = (subprocess.check_output([sys.executable, "-c", script], env=env) for _ in "12")
+    assert fresh.startswith(b"[[") and fresh == cached
 
 
 def test_a_run_too_large_for_memory_is_refused_at_once(scotland, monkeypatch):
