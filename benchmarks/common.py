@@ -94,7 +94,9 @@ def unreliable(idata, method="iis"):
 def stock_bym2(areas):
     """BYM2 as the PyMC examples write it, with pm.ICAR and a dense matrix."""
     w = areas.adjacency.toarray()
-    scaling = np.exp(np.log(np.diag(np.linalg.pinv(np.diag(w.sum(axis=1)) - w))).mean())
+    # The default cutoff can keep the zero eigenvalue, which rounding leaves near 1e-15.
+    covariance = np.linalg.pinv(np.diag(w.sum(axis=1)) - w, rcond=1e-9)
+    scaling = np.exp(np.log(np.diag(covariance)).mean())
     x = areas.covariates.to_numpy()
     with pm.Model(coords={"area": areas.ids}) as model:
         intercept, slopes = pm.Normal("intercept"), pm.Normal("slopes", shape=x.shape[1])

@@ -128,7 +128,7 @@ def test_a_term_on_each_components_sum_needs_no_probe_for_each_area(monkeypatch)
     blocks = []
     for graph in maps:
         laplacian = csgraph.laplacian(graph).toarray()
-        scale = np.exp(np.log(np.diag(np.linalg.pinv(laplacian, hermitian=True))).mean())
+        scale = np.exp(np.log(np.diag(np.linalg.pinv(laplacian, rcond=1e-9))).mean())
         blocks.append(scale * laplacian + 1 / (0.3**2 * len(laplacian)))
     precision = linalg.block_diag(*blocks, np.eye(2))
     adjacency = sparse.block_diag([*maps, np.zeros((2, 2))], format="csr")

@@ -59,7 +59,7 @@ def icar_covariance():
     result, part = np.eye(11), csgraph.connected_components(W)[1]
     for inside in (np.flatnonzero(part == k) for k in np.unique(part)):
         if len(inside) > 1:
-            block = np.linalg.pinv(LAPLACIAN[np.ix_(inside, inside)])
+            block = np.linalg.pinv(LAPLACIAN[np.ix_(inside, inside)], rcond=1e-9)
             result[np.ix_(inside, inside)] = block / stats.gmean(
                 np.diag(block)
             ) + LEVEL_SD**2 / len(inside)
