@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ["accuracy", "speed", "refits", "users", "builtin", "simulation", "scale", "inverse"]
+NAMES = [
+    "accuracy",
+    "speed",
+    "refits",
+    "users",
+    "builtin",
+    "simulation",
+    "scale",
+    "inverse",
+    "agreement",
+]
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
     sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from {', '.join(NAMES)}.")

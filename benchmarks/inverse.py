@@ -11,11 +11,11 @@ from scipy import stats
 import pmcheck
 from benchmarks.common import QUIET, Table, data, health, run, timed
 from pmcheck import groups
-from pmcheck.crossval.refit import CHAINS, TUNE
+from pmcheck.graph.posterior import Posterior
 from pmcheck.inverse import centre, irmcmc, refit
 from pmcheck.inverse.problem import Problem
-from pmcheck.latent.posterior import Posterior
 from pmcheck.numerics.jit import cores
+from pmcheck.refit.settings import CHAINS, TUNE
 
 CASES, REPLICATES = 10, 40
 DRAWS, FULL_TUNE = 250, 300  # of each chain

@@ -14,7 +14,7 @@ import pytensor
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from pmcheck import groups
+from pmcheck import compat, groups
 from pmcheck.errors import PmcheckError, name_some, require_count, warn
 from pmcheck.models.lookup import find_model
 from pmcheck.models.record import describe
@@ -64,7 +64,7 @@ def fit(
     if not {"step", "nuts"} & set(sample_kwargs) and model.continuous_value_vars:
         options["target_accept"] = TARGET_ACCEPT
     if "step" not in sample_kwargs and not model.discrete_value_vars:
-        options |= groups.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"))
+        options |= compat.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"))
     options |= sample_kwargs
     require_memory(model, chains * (draws + (options["tune"] or 0)))
     with quiet_backends():

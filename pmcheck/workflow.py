@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from pmcheck import groups, results
-from pmcheck.crossval import refit
+from pmcheck.crossval.loocv import refit_pvalues
 from pmcheck.crossval.pvalues import UNRELIABLE, compute_pvalues
-from pmcheck.crossval.runner import as_executor
 from pmcheck.data.areas import Areas
 from pmcheck.errors import PmcheckError, PmcheckWarning, name_some, warn
 from pmcheck.models.disease import disease_model
+from pmcheck.refit import settings
+from pmcheck.refit.runner import as_executor
 from pmcheck.sampling import fit
 
 
@@ -77,13 +78,13 @@ def check(
     iteration = (attrs["sampling_time"] + (time.monotonic() - start) / 4) / (
         chains * (draws + attrs["tuning_steps"])
     )
-    seconds = unreliable.sum() * iteration * refit.CHAINS * (refit.DRAWS + refit.TUNE)
+    seconds = unreliable.sum() * iteration * settings.CHAINS * (settings.DRAWS + settings.TUNE)
     if seconds > max_refit_seconds and executor is None:
         cause = f"Refitting them would take about {_duration(seconds)}, so it was not started"
     else:
         try:
             options = {"executor": executor, "checkpoint": checkpoint, "progressbar": progressbar}
-            return refit.refit_pvalues(idata, model=model, random_seed=random_seed, **options)
+            return refit_pvalues(idata, model=model, random_seed=random_seed, **options)
         except PmcheckError as error:  # the fit is worth keeping
             cause = f"They were not refitted. {str(error).rstrip('.')}"
     warn(

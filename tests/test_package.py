@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jedi
 import pytest
 
 import pmcheck
@@ -15,8 +16,9 @@ PACKAGE = Path(pmcheck.__file__).parent
 ROOT = Path(__file__).parents[1]
 # From the top. A part imports only from layers below its own.
 LAYERS = [
-    "__main__", "cli", "workflow export", "plots", "inverse", "crossval", "report", "latent",
-    "sampling", "models", "data results", "numerics groups progress", "errors __init__",
+    "__main__", "cli", "workflow export", "plots", "checks inverse", "crossval", "refit", "report",
+    "latent", "likelihood", "sampling", "models", "graph", "compat", "data results",
+    "numerics groups progress labels", "errors __init__",
 ]  # fmt: skip
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 FORBIDDEN = {
@@ -41,10 +43,27 @@ def test_imports_run_downward():
             assert top not in FORBIDDEN.get(part, ()), f"{path} imports {top}"
             if top == "pmcheck" and rest and rest[0] != part:
                 assert DEPTH[rest[0]] > DEPTH[part], f"{path} imports {rest[0]}"
-        if part != "groups":
-            assert not re.search(
-                r"legacy\(|arviz_stats|arviz_plots", path.read_text(encoding="utf-8")
-            ), path
+
+
+def test_private_and_undocumented_parts_of_other_libraries_go_through_compat():
+    libraries = ("pymc", "pytensor", "arviz", "nutpie")
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "compat.py"}:
+        for names in imports(path):
+            if names[0].startswith(libraries):
+                assert not any(name.startswith("_") for name in names), f"{path}: {names}"
+                assert names[0] in libraries, f"{path}: {names}"
+        if path.name != "groups.py":
+            assert "legacy(" not in path.read_text(encoding="utf-8"), path
+
+
+def test_editors_see_every_public_name_and_the_import_stays_light():
+    script = jedi.Script("import pmcheck\npmcheck.", project=jedi.Project(PACKAGE.parent))
+    seen = {completion.name: completion for completion in script.complete()}
+    assert set(pmcheck.__all__) <= set(seen)
+    assert "var_name" in seen["compute_pvalues"].get_signatures()[0].to_string()
+    assert "predictive p-value" in seen["compute_pvalues"].docstring()
+    code = "import sys, pmcheck; print({'pymc', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
 @pytest.mark.parametrize("name", pmcheck.__all__)

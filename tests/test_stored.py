@@ -8,7 +8,7 @@ import pytest
 
 import pmcheck
 from pmcheck import groups
-from pmcheck.crossval import refit
+from pmcheck.crossval import refitter
 from tests.draws import assert_within_error, select
 
 STORED = Path(__file__).parent / "stored"
@@ -25,7 +25,7 @@ def test_version_1_results(stored, reference):
 
 
 def test_version_1_checkpoint(stored, reference, tmp_path, monkeypatch):
-    monkeypatch.delattr(refit, "Refitter")
+    monkeypatch.delattr(refitter, "Refitter")
     folder = shutil.copytree(STORED / "checkpoint-v1", tmp_path / "checkpoint")
     idata = pmcheck.refit_pvalues(select(stored), units=[2, 49], checkpoint=folder, random_seed=1)
     exact = reference["pvalue"].where(np.isin(reference["id"], [2, 49]))

@@ -1,1 +1,1 @@
-"""The estimators and the refits. Nothing here asks which model it was given."""
+"""What is held out, the estimator and its integrals. Nothing here asks which model it has."""

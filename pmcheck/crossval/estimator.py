@@ -1,4 +1,4 @@
-"""The one estimator behind every method: a weighted mean of per-draw terms."""
+"""The one estimator behind every method: a weighted mean, over draws, of tail probabilities."""
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck.crossval.terms import Arrays, Compiled, Integral
-from pmcheck.latent.likelihood import ALL
-from pmcheck.latent.program import Draws
-from pmcheck.latent.reading import Reading
+from pmcheck.crossval.integrals.integral import Arrays, Integral
+from pmcheck.graph.draws import CHUNK_ELEMENTS, Draws
 from pmcheck.numerics import weights
 from pmcheck.numerics.jit import slices, threaded
 from pmcheck.numerics.tiles import Tiles
 
-REPLICATES = 1000
+REPLICATES = 1000  # simulated for each unit, to give its quantiles
 QUANTILES = {"predicted_lower": 0.05, "predicted": 0.5, "predicted_upper": 0.95}
-_BLOCK_ELEMENTS = 2**17
+_FIRST_PASS_SHARE = 0.7  # of the time, for the progress bar
+
+Estimates = dict[str, NDArray]  # the variables of a result group, each of shape (units,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,100 +27,99 @@ class Method:
 
     tails: Integral
     density: Integral | None = None
-    unreachable: NDArray | None = None  # the units for which no weights can be right
+    restricting: NDArray | None = None  # marks the units for which no weights can be right
 
 
-class Rescaled:
-    """A density whose reciprocal also moves the posterior to rescaled expected counts.
+@dataclass(frozen=True)
+class Estimator:
+    """Estimates from ``chains`` chains of ``draws`` draws each, which lie end to end."""
 
-    Multiplying the other areas' Poisson means by c multiplies their likelihood by
-    exp(-(c - 1) * their sum), up to a constant (Stern & Cressie, equation 12).
-    """
+    chains: int
+    draws: int
+    discrete: bool
+    seed: int = 0
+    smooth: bool = True
 
-    def __init__(self, reading: Reading, inner: Integral, factor: NDArray) -> None:
-        self._drawn, self._inner, self._factor = (
-            Compiled(reading, reading.target, None),
-            inner,
-            factor,
-        )
-        self.replicates = inner.replicates
+    def run(
+        self,
+        methods: dict[str, Method],
+        chunks: Iterable[tuple[slice, Draws]],
+        units: NDArray,
+        advance: Callable[[float], None] = lambda _: None,
+    ) -> dict[str, Estimates]:
+        """Give each method's numbers for some units, which are in increasing order.
 
-    def stage(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
-        """Add the log of that multiplier, negated."""
-        means = np.exp(self._drawn.stage(draws, rng)["location"])
-        tilt = (self._factor - 1) * (means.sum(axis=1, keepdims=True) - means)
-        return self._inner.stage(draws, rng, units) | {"tilt": tilt[:, units]}
+        ``chunks`` yields all the draws. The shares of work given to ``advance`` add up to one.
+        """
+        total = self.chains * self.draws
+        columns: Any = units
+        if units[-1] - units[0] + 1 == len(units):  # a slice spares every array a copy
+            columns = slice(units[0], units[-1] + 1)
+        used = (x for method in methods.values() for x in (method.tails, method.density))
+        integrals = [x for x in dict.fromkeys(used) if x is not None]
+        blocks = slices(len(units), CHUNK_ELEMENTS // max(total, REPLICATES))
 
-    def terms(self, arrays: Arrays, units: Any) -> tuple[weights.Terms, NDArray]:
-        """Give the inner terms, and the tilted density."""
-        terms, joint = self._inner.terms(arrays, units)
-        return terms, joint + arrays["tilt"]
+        def first_pass(chunk: tuple[slice, Draws]) -> tuple[slice, dict[Any, NDArray]]:
+            rows, draws = chunk
+            rng, arrays = np.random.default_rng([self.seed, 0, rows.start]), {}
+            for integral in integrals:
+                for name, array in integral.prepare(draws, rng, columns).items():
+                    arrays[integral, name] = array
+            return rows, arrays
 
+        def second_pass(index: int) -> dict[str, Estimates]:
+            block = units[blocks[index]]
+            arrays: dict[Integral, Arrays] = {integral: {} for integral in integrals}
+            for (integral, name), array in tiles.read(index).items():
+                arrays[integral][name] = array
+            tails = {integral: integral.tails(arrays[integral], block) for integral in integrals}
+            found = {}
+            for name, method in methods.items():
+                found[name], log_weights = self._average(method, tails, block)
+                rng = np.random.default_rng([self.seed, 1, index])
+                quantiles = _quantiles(method.tails, arrays[method.tails], log_weights, rng)
+                known = np.isfinite(found[name]["pvalue"])
+                found[name] |= {key: np.where(known, x, np.nan) for key, x in quantiles.items()}
+            return found
 
-def estimate(
-    methods: dict[str, Method],
-    chunks: Iterable[tuple[slice, Draws]],
-    shape: tuple[int, int],
-    units: NDArray | int,
-    discrete: bool,
-    seed: int = 0,
-    smooth: bool = True,
-    advance: Callable[[float], None] = lambda _: None,
-) -> dict[str, dict[str, NDArray]]:
-    """Give each method's numbers for some units, or for all if ``units`` is their count.
+        with closing(Tiles(total, blocks)) as tiles:
+            for rows, arrays in threaded(first_pass, chunks):
+                tiles.write(rows, arrays)
+                advance(_FIRST_PASS_SHARE * (rows.stop - rows.start) / total)
+            parts = []
+            for part in threaded(second_pass, range(len(blocks))):
+                parts.append(part)
+                advance((1 - _FIRST_PASS_SHARE) / len(blocks))
+        return {
+            name: {key: np.concatenate([p[name][key] for p in parts]) for key in parts[0][name]}
+            for name in methods
+        }
 
-    ``chunks`` yields all the draws, whose ``shape`` is (chains, draws). Progress adds up to one.
-    """
-    chains, total = shape[0], shape[0] * shape[1]
-    chosen, columns = (np.arange(units), ALL) if isinstance(units, int) else (units, units)
-    integrals = list(dict.fromkeys(x for m in methods.values() for x in (m.tails, m.density) if x))
-    blocks = slices(len(chosen), _BLOCK_ELEMENTS // max(total, REPLICATES))
-
-    def stage(chunk: tuple[slice, Draws]) -> tuple[slice, dict[Any, NDArray]]:
-        rows, draws = chunk
-        rng = np.random.default_rng([seed, 0, rows.start])
-        staged = {each: each.stage(draws, rng, columns) for each in integrals}
-        return rows, {(each, name): x for each in integrals for name, x in staged[each].items()}
-
-    def finish(index: int) -> dict[str, dict[str, NDArray]]:
-        arrays: dict[Integral, Arrays] = {each: {} for each in integrals}
-        for (each, name), array in tiles.read(index).items():
-            arrays[each][name] = array
-        terms = {each: each.terms(arrays[each], chosen[blocks[index]]) for each in integrals}
-        found = {}
-        for name, method in methods.items():
-            tails, joint = terms[method.tails]
+    def _average(
+        self, method: Method, found: dict[Integral, tuple[weights.Tails, NDArray]], units: NDArray
+    ) -> tuple[Estimates, NDArray]:
+        """Give one method's estimates for a block of units, and its (units, draws) log weights."""
+        (tails, joint), total = found[method.tails], self.chains * self.draws
+        if method.density is None:
             log_weights, k = np.full(joint.shape, -np.log(total)), None
-            if method.density:
-                log_weights, k = weights.normalise(-terms[method.density][1], smooth)
-            values = weights.estimate(tails, log_weights, chains, discrete)
-            if joint is not tails.density:
-                values["elpd"] = weights.log_sum(joint + log_weights)
-            values["reliable"] = (values["ess"] >= weights.MIN_ESS) & np.isfinite(values["mcse"])
-            if k is not None:
-                values["reliable"] &= k <= weights.good_k(total)
-                if method.unreachable is not None:
-                    values["reliable"] &= ~method.unreachable[chosen[blocks[index]]]
-                values |= {"pareto_k": k, "lpd": weights.log_sum(joint) - np.log(total)}
-            picks = weights.resample_evenly(log_weights, REPLICATES)
-            rng = np.random.default_rng([seed, 1, index])
-            new = np.sort(method.tails.replicates(arrays[method.tails], picks, rng), axis=1)
-            for key, share in QUANTILES.items():
-                values[key] = np.where(
-                    np.isnan(values["pvalue"]), np.nan, new[:, int(share * REPLICATES)]
-                )
-            found[name] = values
-        return found
+        else:
+            log_weights, k = weights.normalise(-found[method.density][1], self.smooth)
+        values = weights.estimate(tails, log_weights, self.chains, self.discrete)
+        if joint is not tails.density:
+            values["elpd"] = weights.log_sum(joint + log_weights)
+        values["reliable"] = (values["ess"] >= weights.MIN_ESS) & np.isfinite(values["mcse"])
+        if k is not None:
+            values["reliable"] &= k <= weights.good_k(total)
+            values |= {"pareto_k": k, "lpd": weights.log_sum(joint) - np.log(total)}
+        if method.restricting is not None:
+            values["reliable"] &= ~method.restricting[units]
+        return values, log_weights
 
-    with closing(Tiles(total, blocks)) as tiles:
-        for rows, arrays in threaded(stage, chunks):
-            tiles.write(rows, arrays)
-            advance(0.7 * (rows.stop - rows.start) / total)
-        parts = []
-        for part in threaded(finish, range(len(blocks))):
-            parts.append(part)
-            advance(0.3 / len(blocks))
-    return {
-        name: {key: np.concatenate([p[name][key] for p in parts]) for key in parts[0][name]}
-        for name in methods
-    }
+
+def _quantiles(
+    integral: Integral, arrays: Arrays, log_weights: NDArray, rng: np.random.Generator
+) -> Estimates:
+    """Give quantiles of each unit's predictive distribution, from replicates."""
+    picks = weights.resample_evenly(log_weights, REPLICATES)
+    replicates = np.sort(integral.replicates(arrays, picks, rng), axis=1)
+    return {key: replicates[:, int(share * REPLICATES)] for key, share in QUANTILES.items()}

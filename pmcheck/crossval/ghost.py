@@ -7,11 +7,9 @@ import pymc as pm
 import xarray as xr
 
 from pmcheck import groups
+from pmcheck.crossval.fit import read_fit
 from pmcheck.errors import PmcheckError
-from pmcheck.latent.discover import discover
-from pmcheck.latent.posterior import Posterior
-from pmcheck.latent.reading import Reading
-from pmcheck.models.lookup import find_model
+from pmcheck.latent.find import find_conditional
 
 
 def regenerate_latent(
@@ -45,19 +43,17 @@ def regenerate_latent(
     --------
     >>> pmcheck.regenerate_latent(idata, random_seed=1).posterior_ghost["s"]
     """
-    model, rng = find_model(idata, model), np.random.default_rng(random_seed)
-    posterior = Posterior(idata, model)
-    reading = Reading(posterior.graph, posterior.reference, var_name)
-    conditional = discover(reading, latent)
+    fit, rng = read_fit(idata, model, var_name), np.random.default_rng(random_seed)
+    model, posterior = fit.model, fit.posterior
+    conditional = find_conditional(fit.joint, latent).conditional
     if conditional is None:
         raise PmcheckError("The model has no unit-level latent effect, so there is none to redraw.")
     parts = []
     for _, draws in posterior.chunks():
-        line = conditional.at(draws)
-        name, values = conditional.regenerated(line, line.sample(1, rng))
+        name, values = conditional.regenerate(draws, rng)
         parts.append(values)
     values = np.concatenate(parts).reshape(posterior.chains, posterior.draws, *parts[0].shape[1:])
-    like = name if name in model.named_vars else reading.target.observed.rv.name
+    like = name if name in model.named_vars else fit.joint.target.observed.rv.name
     dims = model.named_vars_to_dims.get(like, ())
     if [len(model.coords.get(dim) or ()) for dim in dims] != list(values.shape[2:]):
         dims = [f"{name}_dim_{k}" for k in range(values.ndim - 2)]

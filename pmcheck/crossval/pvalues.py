@@ -1,28 +1,21 @@
 """Leave-one-out predictive p-values from one fit."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from pmcheck import groups as idata_groups
 from pmcheck import progress, results
-from pmcheck.crossval.estimator import Method, Rescaled, estimate
-from pmcheck.crossval.quadrature import integral
-from pmcheck.crossval.terms import Integral, shared
+from pmcheck.crossval.estimator import Estimates, Estimator
+from pmcheck.crossval.fit import read_fit
+from pmcheck.crossval.methods import INTEGRATING, WEIGHTED, Methods, PublishedMethods
+from pmcheck.crossval.units import Units
 from pmcheck.errors import PmcheckError, name_some, require_choice, require_count, warn
 from pmcheck.groups import Idata
-from pmcheck.latent.conditional import Conditional
-from pmcheck.latent.discover import discover
-from pmcheck.latent.posterior import Posterior
-from pmcheck.latent.reading import Reading
-from pmcheck.latent.support import unreachable
-from pmcheck.latent.units import Units
-from pmcheck.models.lookup import find_model
+from pmcheck.latent.find import Search, find_conditional
 from pmcheck.models.record import describe
 
 UNRELIABLE = "These p-values cannot be trusted"
@@ -103,90 +96,64 @@ def compute_pvalues(
         require_choice("methods", method, results.METHODS[:4])
     require_choice("integration", integration, ["quadrature", "monte_carlo"])
     require_count("n_regenerated", n_regenerated)
-    samples = n_regenerated if integration == "monte_carlo" else None
     seed = int(np.random.default_rng(random_seed).integers(2**62))
 
-    model = find_model(idata, model)
     with threadpool_limits(1, "blas"):
-        posterior = Posterior(idata, model)
-        reading = Reading(posterior.graph, posterior.reference, var_name)
-        units = Units(model, reading.target, groups)
+        fit = read_fit(idata, model, var_name)
+        joint, posterior = fit.joint, fit.posterior
+        units = Units(fit.model, joint.target, groups, restandardise)
         if extend_inferencedata:
             refuse_to_mix(idata, units)
-        factor = units.rescaling(restandardise, reading.target)
-        integrating = bool({"ghosting", "iis"} & set(methods))
-        conditional = discover(reading, latent, units.group) if integrating else None
-        chosen = build_methods(methods, reading, conditional, units, factor, samples)
+        integrating = any(method in INTEGRATING for method in methods)
+        search = Search(None, {})
+        if integrating:
+            search = find_conditional(joint, latent, units.held_out.unit_of)
+        if integration == "monte_carlo":
+            builder: Methods = PublishedMethods(
+                joint, search.conditional, units.held_out, n_regenerated
+            )
+        else:
+            builder, seed = Methods(joint, search.conditional, units.held_out), 0
+        estimator = Estimator(posterior.chains, posterior.draws, units.discrete, seed, smooth)
         with progress.bar("P-values", 1, progressbar) as advance:
-            found = estimate(
-                chosen,
-                posterior.chunks(reading.target.size),
-                (posterior.chains, posterior.draws),
-                len(units),
-                units.discrete,
-                seed if samples else 0,
-                smooth,
+            found = estimator.run(
+                {method: builder[method] for method in methods},
+                posterior.chunks(joint.target.size),
+                np.arange(len(units)),
                 advance,
             )
-    new = {
-        f"pvalues_{method}": units.dataset(
+
+    new = {}
+    for method in methods:
+        integrated = "nothing"
+        if search.conditional is not None and method in INTEGRATING:
+            integrated = search.conditional.description
+        new[f"pvalues_{method}"] = units.dataset(
             found[method],
             method=method,
-            integrated=conditional.description
-            if conditional and method in ("ghosting", "iis")
-            else "nothing",
+            integrated=integrated,
             integration=integration,
-            restandardised=int(factor is not None and method in ("nis", "iis")),
+            restandardised=int(units.held_out.restandardised and method in WEIGHTED),
             draws=posterior.total,
         )
-        for method in methods
-    }
-    if integrating and conditional is None:
-        level = (
-            "unit-level latent effect" if groups is None else "latent effect with one value a group"
-        )
-        why = "".join(f" Not {rv.name}: {reason}." for rv, reason in reading.declined.items())
-        warn(
-            f"The model has no {level} that can be integrated out, so iis is plain smoothed "
-            f"importance sampling (nis), and ghosting is the posterior p-value.{why}"
-        )
+    if integrating and search.conditional is None:
+        _warn_nothing_integrated(search, units)
     leading = max(methods, key=results.METHODS.index)
     _warn_unreliable(leading, found[leading], units)
     if not extend_inferencedata or "areas" not in idata_groups.names(idata):
-        new |= describe(model, posterior.group)
+        new |= describe(fit.model, posterior.group)
     return idata_groups.put(idata, new) if extend_inferencedata else idata_groups.build(new)
 
 
-def build_methods(
-    methods: Sequence[str],
-    reading: Reading,
-    conditional: Conditional | None,
-    units: Units,
-    factor: NDArray | None = None,
-    samples: int | None = None,
-) -> dict[str, Method]:
-    """Say where each method's tails and weights come from, sharing what can be shared."""
-    if factor is not None and conditional is not None and shared(reading, conditional):
-        raise PmcheckError("restandardise needs each count to have a latent value of its own.")
-
-    @cache
-    def made(integrated: bool, points: int | None, scaled: bool, copy: int) -> Integral:
-        target = reading.target.scaled(factor) if scaled and factor is not None else None
-        return integral(reading, conditional if integrated else None, units.group, points, target)
-
-    built = {}
-    for method in methods:
-        integrated = method in ("ghosting", "iis") and conditional is not None
-        points = samples if integrated else None
-        if method in ("posterior", "ghosting"):
-            built[method] = Method(made(integrated, points and 1, False, 0))
-        else:  # by Monte Carlo, the weights get a set of draws of their own
-            density = made(integrated, points, False, int(points is not None))
-            density = density if factor is None else Rescaled(reading, density, factor)
-            missed = unreachable(reading, conditional if integrated else None)
-            missed = missed if units.group is None else np.bincount(units.group, missed) > 0
-            built[method] = Method(made(integrated, points, factor is not None, 0), density, missed)
-    return built
+def _warn_nothing_integrated(search: Search, units: Units) -> None:
+    level = "unit-level latent effect"
+    if units.held_out.kind == "group":
+        level = "latent effect with one value a group"
+    why = "".join(f" Not {name}: {reason}." for name, reason in search.declined.items())
+    warn(
+        f"The model has no {level} that can be integrated out, so iis is plain smoothed "
+        f"importance sampling (nis), and ghosting is the posterior p-value.{why}"
+    )
 
 
 def refuse_to_mix(idata: Idata, units: Units) -> None:
@@ -203,7 +170,7 @@ def refuse_to_mix(idata: Idata, units: Units) -> None:
             )
 
 
-def _warn_unreliable(method: str, values: dict[str, NDArray], units: Units) -> None:
+def _warn_unreliable(method: str, values: Estimates, units: Units) -> None:
     """Warn once, for the best method computed: the others are there to be compared with it."""
     bad = np.flatnonzero(~values["reliable"])
     if len(bad):

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmcheck.errors import PmcheckError
+from pmcheck.graph.draws import Draws
 from pmcheck.inverse.problem import Problem
-from pmcheck.latent.program import Draws
 
 RULES = ("d1", "d2", "kl", "random")
 

@@ -11,18 +11,18 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from pmcheck import groups
-from pmcheck.crossval.checkpoint import Checkpoint, digest
-from pmcheck.crossval.refit import CHAINS, TUNE, converged
-from pmcheck.crossval.runner import as_executor, run_units
 from pmcheck.errors import PmcheckError, name_some, require_choice, require_count, warn
+from pmcheck.graph.draws import Draws
+from pmcheck.graph.posterior import Posterior
 from pmcheck.groups import Idata
 from pmcheck.inverse import centre as centres
 from pmcheck.inverse import integrated, irmcmc, refit, results
 from pmcheck.inverse.problem import Problem
-from pmcheck.latent.posterior import Posterior
-from pmcheck.latent.program import Draws
 from pmcheck.models.lookup import find_model
 from pmcheck.numerics.jit import cores
+from pmcheck.refit.checkpoint import Checkpoint, digest
+from pmcheck.refit.runner import as_executor, run_units
+from pmcheck.refit.settings import CHAINS, TUNE
 from pmcheck.sampling import require_memory
 
 _OPTIONS = {
@@ -226,7 +226,7 @@ def _irmcmc(
     problem = engine.problem
     run, x = engine.sample(star, first, cores())
     missed = engine.missed(run, x, star)
-    sound = converged(run, len(x)) and not missed > refit.MAX_MISSED
+    sound = run.converged and not missed > refit.MAX_MISSED
     found = irmcmc.estimate(
         problem, run.draws, x, CHAINS, star, *sizes, job.prob, second, progressbar
     )

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from pmcheck import progress
 from pmcheck.errors import PmcheckError, name_some
+from pmcheck.graph.draws import Draws, count_draws
 from pmcheck.inverse import quadrature
 from pmcheck.inverse.problem import Problem
 from pmcheck.inverse.quadrature import Axes, Table
 from pmcheck.inverse.results import SAMPLES, levels
-from pmcheck.latent.program import Draws, count
 from pmcheck.numerics import weights
 from pmcheck.numerics.jit import threaded
 
@@ -29,7 +29,9 @@ def estimate(
             f'serves up to {quadrature.MAX_WIDTH}. Use method="irmcmc" or method="refit".'
         )
     held = problem.likelihood.hold(draws)
-    own = np.broadcast_to(problem.likelihood.of_all(held, problem.x), (count(draws), problem.n))
+    own = np.broadcast_to(
+        problem.likelihood.of_all(held, problem.x), (count_draws(draws), problem.n)
+    )
     if (impossible := np.flatnonzero(np.isinf(own).any(axis=0))).size:
         raise PmcheckError(
             f"Some draws give case {name_some(problem.names[i] for i in impossible)} a likelihood "

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pmcheck import progress
+from pmcheck.graph.draws import Draws
 from pmcheck.inverse.chains import Chains
 from pmcheck.inverse.problem import Problem
 from pmcheck.inverse.results import summarise
-from pmcheck.latent.program import Draws
 from pmcheck.numerics import weights
 from pmcheck.numerics.jit import slices, threaded
 

@@ -11,15 +11,19 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorType
 
 from pmcheck.errors import PmcheckError, name_some
-from pmcheck.latent.graph import ModelGraph
-from pmcheck.latent.program import Draws, Program, count, downstream, rows_of, upstream
+from pmcheck.graph.draws import Draws, count_draws, take_draws
+from pmcheck.graph.model import ModelGraph
+from pmcheck.graph.program import Program
+from pmcheck.graph.traverse import downstream, upstream
 
 _WRAPPERS = ("All", "MakeVector", "ScalarFromTensor")
 
 
-def _conditions(terms: list[Variable]) -> list[Variable]:
+def _conditions(densities: list[Variable]) -> list[Variable]:
     """List the parameter checks, element by element. PyMC joins them into one for all cases."""
-    checks = [v.owner for v in upstream(terms) if v.owner and isinstance(v.owner.op, CheckAndRaise)]
+    checks = [
+        v.owner for v in upstream(densities) if v.owner and isinstance(v.owner.op, CheckAndRaise)
+    ]
     stack, found = [condition for node in checks for condition in node.inputs[1:]], []
     while stack:
         condition = stack.pop()
@@ -48,25 +52,27 @@ class Likelihood:
 
     def __init__(self, graph: ModelGraph, data: Variable, reference: Draws, names: list[str]):
         self._data, self._x = data, np.array(data.get_value(), dtype=float)
-        self.factors = [f for f, term in graph.terms.items() if data in upstream([term])]
+        self.factors = [
+            f for f, density in graph.log_densities.items() if data in upstream([density])
+        ]
         if not self.factors:
             raise PmcheckError(
                 f"No distribution in the model depends on the values of {data.name}. Build the "
                 "likelihood from the pm.Data itself, not from the array that it was given."
             )
         self._kind = float if data.dtype.startswith("float") else np.int64
-        n, terms = len(self._x), [graph.terms[factor] for factor in self.factors]
-        checks = [c for c in _conditions(terms) if data in upstream([c])]
-        example = rows_of(reference, slice(3)) | {data: self._x[None].astype(self._kind)}
-        shapes = [value.shape[1:] for value in Program(terms + checks, example)(example)]
+        n, densities = len(self._x), [graph.log_densities[factor] for factor in self.factors]
+        checks = [c for c in _conditions(densities) if data in upstream([c])]
+        example = take_draws(reference, slice(3)) | {data: self._x[None].astype(self._kind)}
+        shapes = [value.shape[1:] for value in Program(densities + checks, example)(example)]
         for factor, shape in zip(self.factors, shapes, strict=False):
             if shape[:1] != (n,):
                 _dependent(
                     f"{data.name} has {n} cases, and the log density of {factor.name} has shape "
                     f"{shape}"
                 )
-        checks = [c for c, s in zip(checks, shapes[len(terms) :], strict=True) if s[:1] == (n,)]
-        outputs = terms + checks
+        checks = [c for c, s in zip(checks, shapes[len(densities) :], strict=True) if s[:1] == (n,)]
+        outputs = densities + checks
         after = downstream(upstream(outputs), [data])
         feeds = [
             parent
@@ -75,7 +81,7 @@ class Likelihood:
             for parent in upstream([v], v.owner.inputs)
             if parent not in after and isinstance(parent.type, TensorType)
         ]
-        self._held, self._terms = list(dict.fromkeys(feeds)), len(terms)
+        self._held, self._density_count = list(dict.fromkeys(feeds)), len(densities)
         self._before = Program(self._held, example, reference)
         self._whole = Program(outputs, example, [data, *self._held])
         held = self.hold(example)
@@ -91,9 +97,9 @@ class Likelihood:
     def _total(self, outputs: list[NDArray], cases: int) -> NDArray:
         parts = [value.reshape(len(value), cases, -1) for value in outputs]
         with np.errstate(all="ignore"):
-            total = sum(part.sum(axis=2) for part in parts[: self._terms])
+            total = sum(part.sum(axis=2) for part in parts[: self._density_count])
         valid = np.isfinite(total)
-        for part in parts[self._terms :]:
+        for part in parts[self._density_count :]:
             valid = valid & part.all(axis=2)
         return np.where(valid, total, -np.inf)
 
@@ -148,7 +154,7 @@ class Likelihood:
 
         Otherwise `at` computes every case to read one, which is as exact and n times slower.
         """
-        n, draws = len(self._x), count(held)
+        n, draws = len(self._x), count_draws(held)
         rows, cases = np.arange(draws).repeat(n), np.tile(np.arange(n), draws)
         x = np.roll(self._x, 1, axis=0)
         expected = self.of_all(held, x)[rows, cases]

@@ -6,11 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph import Variable
 
+from pmcheck import compat
 from pmcheck.errors import PmcheckError, name_some
-from pmcheck.latent.program import Program, upstream
+from pmcheck.graph.program import Program
+from pmcheck.graph.traverse import upstream
 
 _EXAMPLE = "such as pm.Normal.dist(10, 3) or pm.HalfFlat.dist()"
 _LOG_REACH = 30.0  # how far to look on a log or logit scale
@@ -83,7 +84,7 @@ class Prior:
                 f"The prior is, or depends on, the model's own {name_some(used)}. Give one with "
                 f"fixed parameters, made with .dist(), {_EXAMPLE}."
             )
-        transform = type(_default_transform(prior.owner.op, prior)).__name__
+        transform = type(compat.default_transform(prior)).__name__
         if transform in ("SimplexTransform", "ZeroSumTransform"):
             raise PmcheckError(
                 "The prior fixes the sum of the predictor's components. Make the free components "

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 from numpy.typing import NDArray
-from pymc.initial_point import make_initial_point_expression
 from pytensor.compile import SharedVariable
 
+from pmcheck import compat
 from pmcheck.errors import PmcheckError, name_some
+from pmcheck.graph.draws import Draws
+from pmcheck.graph.model import graph_of
+from pmcheck.graph.program import Program
 from pmcheck.inverse.likelihood import Likelihood
 from pmcheck.inverse.prior import Prior
-from pmcheck.latent.graph import graph_of
-from pmcheck.latent.program import Draws, Program
 
 _STARTS = 24
 
@@ -44,12 +45,7 @@ def _find(model: pm.Model, predictor: Any) -> SharedVariable:
 
 def _initial(model: pm.Model) -> Draws:
     """Give jittered starting points, as `pm.sample` chooses them."""
-    points = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        jitter_rvs={rv for rv in model.free_RVs if rv.dtype.startswith("float")},
-    )
+    points = compat.jittered_start(model)
     values = Program(points, {})({}, np.random.default_rng(0), _STARTS)
     arrays = [np.broadcast_to(x, (_STARTS, *x.shape[1:])) for x in values]
     return graph_of(model).convert(dict(zip(model.free_RVs, arrays, strict=True)))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from pmcheck.errors import PmcheckError
+from pmcheck.graph.draws import Draws
 from pmcheck.inverse.problem import Problem
-from pmcheck.latent.program import Draws
 from pmcheck.numerics.jit import slices
 from pmcheck.numerics.weights import log_sum
 

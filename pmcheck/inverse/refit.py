@@ -11,16 +11,17 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph import graph_replace
 
-from pmcheck.crossval.refit import CHAINS, converged
-from pmcheck.crossval.runner import Result
-from pmcheck.crossval.sampler import Run, Sampler
 from pmcheck.errors import PmcheckError
+from pmcheck.graph.draws import count_draws, take_draws
+from pmcheck.graph.model import graph_of
+from pmcheck.graph.traverse import upstream
 from pmcheck.inverse import quadrature
 from pmcheck.inverse.problem import Problem
 from pmcheck.inverse.results import SAMPLES, summarise
-from pmcheck.latent.graph import graph_of
-from pmcheck.latent.program import count, rows_of, upstream
 from pmcheck.numerics import weights
+from pmcheck.refit.runner import Result
+from pmcheck.refit.sampler import Run, Sampler
+from pmcheck.refit.settings import CHAINS
 
 DRAWS, COLD_TUNE = 4000, 600
 MAX_MISSED = 0.02
@@ -47,7 +48,7 @@ class Job:
 def require_fixed_bounds(problem: Problem) -> None:
     """Refuse a parameter whose transform would have to follow the held-out x."""
     for rv, value in problem.graph.values.items():
-        if (transform := problem.model.rvs_to_transforms[rv]) and rv not in problem.graph.planes:
+        if (transform := problem.model.rvs_to_transforms[rv]) and rv not in problem.graph.zero_sum:
             moved = transform.forward(value, *problem.graph.dists[rv].owner.inputs)
             if problem.data in upstream([moved]):
                 raise PmcheckError(
@@ -72,14 +73,14 @@ class Refitter:
         x, prior = problem.prior.graph(origin + self._offset / self._unit)
         whole = pt.switch(unknown[:, None], x[None], problem.x)
         whole = (whole if problem.observed.ndim == 2 else whole[:, 0]).astype(problem.data.dtype)
-        terms = graph_replace(
-            list(problem.graph.terms.values()),
+        densities = graph_replace(
+            list(problem.graph.log_densities.values()),
             {problem.data: problem.data.type.filter_variable(whole)},
         )
-        offsets = np.random.default_rng(0).normal(0, 0.1, (count(starts), problem.width))
+        offsets = np.random.default_rng(0).normal(0, 0.1, (count_draws(starts), problem.width))
         self._sampler = Sampler(
             job.model,
-            [*terms, prior],
+            [*densities, prior],
             [unknown, origin],
             starts | {self._offset: offsets.astype(self._offset.dtype)},
             extra=[self._offset],
@@ -100,7 +101,7 @@ class Refitter:
         if self.problem.width > quadrature.MAX_WIDTH:
             return np.nan
         rows = np.linspace(0, len(x) - 1, _CHECKED_DRAWS).astype(int)
-        held = self.problem.likelihood.hold(rows_of(run.draws, rows))
+        held = self.problem.likelihood.hold(take_draws(run.draws, rows))
         table = quadrature.tabulate(*quadrature.search(self.problem, held, len(rows), case))[0]
         half = self.problem.prior.discrete / 2
         seen = self.problem.prior.coordinates(np.array([x.min(0) - half, x.max(0) + half]))
@@ -124,8 +125,6 @@ class Refitter:
             "rhat": run.rhat,
             "divergences": run.divergences,
             "missed": missed,
-            "reliable": converged(run, len(x))
-            and ess >= weights.MIN_ESS
-            and not missed > MAX_MISSED,
+            "reliable": run.converged and ess >= weights.MIN_ESS and not missed > MAX_MISSED,
         }
         return {name: np.asarray(value).tolist() for name, value in result.items()}

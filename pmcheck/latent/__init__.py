@@ -1,1 +1,1 @@
-"""Reads a PyMC model: its observation family, and the conditional of each latent value."""
+"""Conditionals of the latent effects: finding, verifying and evaluating them."""

@@ -1,53 +1,103 @@
 """What the estimators need to know of a latent structure.
 
-The latent values are divided into *cells*, so that each observation depends on at most one.
-A cell can be moved along a line through latent space, by an amount t, without changing the
-likelihood of any observation outside it. At a posterior draw, t is zero. The *conditional* is the
-distribution of t given everything that the move leaves alone, the cell's observations excepted.
+The latent values are divided into *effects*, so that each observation depends on at most one.
+An effect can be *shifted* by an amount t, along a line through latent space, without changing the
+likelihood of any observation that does not depend on it. At a posterior draw, t is zero. The
+*conditional* is the distribution of t given everything that the shift leaves alone, the effect's
+own observations excepted.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph import Variable
 
-from pmcheck.latent.program import Draws
+from pmcheck.graph.draws import Draws
 
 
-class Line(Protocol):
-    """The conditionals of all cells at some draws. Every t has shape (points, draws, cells)."""
+class Shifts(ABC):
+    """The conditionals of all effects at some draws. Every t has shape (points, draws, effects)."""
 
+    draws: Draws
+
+    @abstractmethod
     def node_value(self, t: NDArray) -> NDArray:
-        """Give the node with every cell moved, as (points * draws, ...)."""
+        """Give the node with every effect shifted, as (points * draws, ...)."""
 
+    @abstractmethod
     def log_prior(self, t: NDArray) -> NDArray:
-        """Give the log conditional density, up to a constant for each draw and cell."""
+        """Give the log conditional density, up to a constant for each draw and effect."""
 
+    def log_jacobian(self, t: NDArray) -> NDArray:
+        """Give the part of `log_prior` that is due to the scale on which t is measured."""
+        return np.zeros(t.shape)
+
+    @abstractmethod
     def grid(self, intervals: int) -> tuple[NDArray, NDArray]:
         """Give quadrature points and their log weights. An exact sum ignores ``intervals``."""
 
+    @abstractmethod
     def sample(self, points: int, rng: np.random.Generator) -> NDArray:
         """Draw t from the conditional."""
 
-    def move(self, cell: int, t: NDArray) -> Draws:
-        """Give the free values with one cell moved by t, which has one value a draw."""
+    def trial_points(self) -> NDArray:
+        """Give a few values of t at which to verify the conditional."""
+        return self.sample(3, np.random.default_rng(0))
+
+    @abstractmethod
+    def move(self, effect: int, t: NDArray) -> Draws:
+        """Give the free values with one effect shifted by t, which has shape (draws,)."""
 
 
-class Conditional(Protocol):
+class Conditional(ABC):
     """A latent structure that can be integrated out."""
 
-    node: Variable  # the graph variable through which moves reach the likelihoods
-    cells: list[NDArray]  # for each likelihood, the cell of each observation, or -1
+    node: Variable  # the graph variable through which shifts reach the likelihoods
+    effect_of: list[NDArray]  # for each likelihood, the effect of each observation, or -1
     description: str
-    exact: bool  # whether `Line.grid` is a finite sum
+    exact = False  # whether `Shifts.grid` is a finite sum
 
-    def at(self, draws: Draws) -> Line:
+    @abstractmethod
+    def at(self, draws: Draws) -> Shifts:
         """Find the conditionals at some draws."""
 
-    def regenerated(self, line: Line, t: NDArray) -> tuple[str, NDArray]:
-        """Name and give the latent quantity with every cell moved by its t, one point a draw."""
+    @abstractmethod
+    def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
+        """Name the latent quantity, and give it as (draws, ...) with every effect drawn afresh."""
+
+    @property
+    def used(self) -> NDArray:
+        """List the effects on which observations of the target depend."""
+        return np.unique(self.effect_of[0][self.effect_of[0] >= 0])
+
+    def effect_of_unit(self, unit_of: NDArray) -> NDArray:
+        """Give each unit's effect, or -1, from each observation's unit."""
+        effect = np.full(unit_of.max() + 1, -1)
+        np.maximum.at(effect, unit_of, self.effect_of[0])
+        return effect
+
+    def suits(self, unit_of: NDArray) -> bool:
+        """Say whether the units are single observations, or else groups with an effect each."""
+        if unit_of.max() + 1 == len(unit_of):
+            return True
+        effect = self.effect_of[0]
+        one_each = (effect < 0) | (effect == self.effect_of_unit(unit_of)[unit_of])
+        return bool(one_each.all()) and not self.shared_by_units(unit_of)
+
+    def shared_by_units(self, unit_of: NDArray) -> bool:
+        """Say whether several units depend on one effect."""
+        return bool((self.effect_of_unit(unit_of) >= 0).sum() > len(self.used))
+
+    @property
+    def shared_by_likelihoods(self) -> bool:
+        """Say whether another likelihood depends on an effect that the target depends on."""
+        return any(np.isin(effect, self.used).any() for effect in self.effect_of[1:])
+
+    def is_shared(self, unit_of: NDArray) -> bool:
+        """Say whether any effect keeps some observations when one of its units is held out."""
+        return self.shared_by_likelihoods or self.shared_by_units(unit_of)
 
 
 def stretched_grid(
@@ -55,8 +105,10 @@ def stretched_grid(
 ) -> tuple[NDArray, NDArray]:
     """Give a trapezoid rule on [low, high] that is finest within ``width`` of zero.
 
-    The drawn value (t = 0) lies where the cell's likelihood is, so this resolves a sharp
-    likelihood, and still reaches across a wide or heavy-tailed conditional.
+    The drawn value (t = 0) lies where the effect's likelihood is, so this resolves a sharp
+    likelihood, and still reaches across a wide or heavy-tailed conditional. With t = width sinh(u)
+    and u evenly spaced, a point's weight is in proportion to dt/du, and so to cosh(u). Both results
+    have shape (intervals + 1, draws, effects).
     """
     start, stop = np.arcsinh(low / width), np.arcsinh(high / width)
     u = start + (stop - start) * np.linspace(0, 1, intervals + 1)[:, None, None]

@@ -2,72 +2,73 @@
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import NDArray
 
+from pmcheck.graph.draws import Draws, count_draws, evenly_spaced, take_draws
 from pmcheck.latent.conditional import Conditional
-from pmcheck.latent.gaussian import NormalLine
-from pmcheck.latent.program import count, rows_of
-from pmcheck.latent.reading import Reading
-from pmcheck.latent.separable import SeparableLine
+from pmcheck.likelihood.joint import JointDensity
 
-_CELLS, _DRAWS = 6, 3
-TOLERANCE = 1e-4
+_EFFECTS, _DRAWS = 6, 3
+TOLERANCE = 1e-4  # far above rounding, and far below what a wrong derivation gives
+_NEGLIGIBLE = -30  # a log density this far below the drawn value's gets no weight
 
 
-def mismatch(reading: Reading, conditional: Conditional) -> float:
-    """Move a few cells at a few draws, and compare the change in the joint log density.
+class Verifier:
+    """Shifts single effects, and compares the change in the joint log density with the claim.
 
-    The change should be that of the conditional plus that of the cell's own observations,
+    The change should be that of the conditional plus that of the effect's own observations,
     evaluated as the estimators evaluate them. So this also tests that no other observation moves.
-    Gives the largest relative difference.
     """
-    rows = np.unique(np.linspace(0, count(reading.reference) - 1, _DRAWS).astype(int))
-    draws = rows_of(reading.reference, rows)
-    line = conditional.at(draws)
-    if isinstance(line, NormalLine):
-        if not (
-            np.isfinite(line.mean).all() and (line.sd > 0).all() and np.isfinite(line.sd).all()
-        ):
+
+    def __init__(self, joint: JointDensity, conditional: Conditional) -> None:
+        self._joint, self._conditional = joint, conditional
+        self._inputs = joint.inputs_with(conditional.node, joint.likelihoods)
+        sums = [density.sum() for density in joint.graph.log_densities.values()]
+        self._log_density = joint.program([pt.add(*sums)])
+
+    def mismatch(self, draws: Draws, effects: NDArray) -> float:
+        """Give the largest relative difference, over some draws and some effects."""
+        conditional, rows = self._conditional, count_draws(draws)
+        shifts = conditional.at(draws)
+        t = shifts.trial_points()
+        if not np.isfinite(t).all():
             return np.inf
-        points = line.mean + line.sd * np.array([-3.0, 0.5, 3.0])[:, None, None]
-    else:
-        points = line.sample(3, np.random.default_rng(0))
-    points = np.concatenate([np.zeros_like(points[:1]), points])
+        t = np.concatenate([np.zeros_like(t[:1]), t])
+        claimed = shifts.log_prior(t)[..., effects]
+        claimed += self._own_likelihood(draws, shifts.node_value(t), effects).reshape(claimed.shape)
 
-    used = np.unique(conditional.cells[0][conditional.cells[0] >= 0])
-    chosen = used[np.unique(np.linspace(0, len(used) - 1, _CELLS).astype(int))]
-    leaves = reading.leaves_with(conditional.node, reading.likelihoods)(draws)(
-        line.node_value(points)
-    )
-    expected = line.log_prior(points)[..., chosen]
-    for likelihood, values, cell in zip(
-        reading.likelihoods, leaves, conditional.cells, strict=True
-    ):
-        members = np.flatnonzero(np.isin(cell, chosen))
-        if len(members):
-            own = likelihood is reading.target
-            density = (
-                likelihood.terms(values, members).density
-                if own
-                else likelihood.log_density(values)[:, members]
-            )
-            for k, each in enumerate(chosen):
-                expected[..., k] += (
-                    density[:, cell[members] == each].sum(axis=1).reshape(len(points), -1)
-                )
+        repeated = conditional.at(take_draws(draws, np.arange(len(t) * rows) % rows))
+        moved = [self._log_density(repeated.move(k, t[..., k].ravel()))[0] for k in effects]
+        actual = np.stack(moved, axis=-1).reshape(claimed.shape)
+        actual += shifts.log_jacobian(t)[..., effects]
+        with np.errstate(invalid="ignore"):
+            claimed, actual = claimed[1:] - claimed[0], actual[1:] - actual[0]
+            errors = np.abs(actual - claimed) / (1 + np.abs(claimed))
+        # Where the estimators would give a point no weight, the model need only agree.
+        errors[~(claimed > _NEGLIGIBLE) & ~(actual > _NEGLIGIBLE)] = 0
+        return float(np.nan_to_num(errors, nan=np.inf).max())
 
-    joint = reading.program([pt.add(*(term.sum() for term in reading.graph.terms.values()))])
-    repeated = conditional.at(rows_of(draws, np.arange(len(points) * len(rows)) % len(rows)))
-    actual = np.stack([joint(repeated.move(k, points[..., k].ravel()))[0] for k in chosen], axis=-1)
-    actual = actual.reshape(expected.shape)
-    if isinstance(line, SeparableLine):  # its density is of the unconstrained value
-        actual += line.log_jacobian(points)[..., chosen]
-    with np.errstate(invalid="ignore"):
-        expected, actual = expected[1:] - expected[0], actual[1:] - actual[0]
-        errors = np.abs(actual - expected) / (1 + np.abs(expected))
-    # Where the estimators would give a point no weight, the model need only agree.
-    negligible = ~(expected > -30) & ~(actual > -30)
-    return (
-        float(np.nan_to_num(np.where(negligible, 0, errors), nan=np.inf).max())
-        if not negligible.all()
-        else 0.0
-    )
+    def _own_likelihood(self, draws: Draws, node_value: NDArray, effects: NDArray) -> NDArray:
+        """Give the log likelihood of each effect's observations, as (rows of the node, effects)."""
+        joint, total = self._joint, np.zeros((len(node_value), len(effects)))
+        all_inputs = self._inputs(draws)(node_value)
+        for likelihood, inputs, effect_of in zip(
+            joint.likelihoods, all_inputs, self._conditional.effect_of, strict=True
+        ):
+            members = np.flatnonzero(np.isin(effect_of, effects))
+            if not len(members):
+                continue
+            if likelihood is joint.target:
+                density = joint.target.family.tails_at(inputs, members).density
+            else:
+                density = likelihood.log_density(inputs)[:, members]
+            for k, effect in enumerate(effects):
+                total[:, k] += density[:, effect_of[members] == effect].sum(axis=1)
+        return total
+
+
+def mismatch(joint: JointDensity, conditional: Conditional) -> float:
+    """Give the largest relative difference for a few effects, at a few reference draws."""
+    draws = take_draws(joint.reference, evenly_spaced(count_draws(joint.reference), _DRAWS))
+    effects = conditional.used[evenly_spaced(len(conditional.used), _EFFECTS)]
+    return Verifier(joint, conditional).mismatch(draws, effects)

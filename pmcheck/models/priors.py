@@ -9,16 +9,16 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import _default_transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
+from pmcheck import compat
 from pmcheck.errors import PmcheckError, name_some, require_choice, warn
 from pmcheck.models.transforms import CarrierRV, Centred, Whitened
 
 
 def _unbounded(prior: TensorVariable) -> bool:
-    return _default_transform(prior.owner.op, prior) is None
+    return compat.default_transform(prior) is None
 
 
 class Priors:
@@ -112,7 +112,7 @@ class Priors:
 
 def _within(prior: TensorVariable, low: float, high: float) -> bool:
     """Say whether a prior's support, which its default transform maps out, lies in a range."""
-    transform = _default_transform(prior.owner.op, prior)
+    transform = compat.default_transform(prior)
     ends = pt.as_tensor(np.array([-700.0, 700.0]))
     if transform is not None:
         ends = transform.backward(ends, *prior.owner.inputs)

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pymc.distributions.distribution import SymbolicRandomVariable, _support_point, support_point
-from pymc.logprob.abstract import _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable, support_point
 from pymc.logprob.basic import logp
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Apply, Op
 from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse import linalg
+
+from pmcheck import compat
 
 
 class Prior(NamedTuple):
@@ -156,12 +157,12 @@ class CarrierRV(SymbolicRandomVariable):
         )
 
 
-@_logprob.register(CarrierRV)
+@compat.register_logp(CarrierRV)
 def _carrier_logp(op: Any, values: Any, dist: Any, *extras: Any, **kwargs: Any) -> TensorVariable:
     return logp(dist, values[0])
 
 
-@_support_point.register(CarrierRV)
+@compat.register_support_point(CarrierRV)
 def _carrier_start(op: Any, rv: Any, dist: Any, *extras: Any) -> TensorVariable:
     return support_point(dist)
 

@@ -148,7 +148,7 @@ def _log_integral(a: float, b: float, mean: float, sd: float, side: float) -> fl
 
 
 @kernel
-def _terms(kind: int, y: float, size: float, mean: float, sd: float) -> tuple[float, float, float]:
+def _tails(kind: int, y: float, size: float, mean: float, sd: float) -> tuple[float, float, float]:
     """Give log P(Y < y), log P(Y = y) and log P(Y > y)."""
     if mean != mean or sd != sd or y != y:
         return nan, nan, nan
@@ -210,7 +210,7 @@ def _one_unit(
     usable = shared and step > 0 and (high - low) / step < 10 * len(mean)
     table = np.empty((int((high - low) / step) + 2 if usable else 0, 3))
     for k in range(len(table)):
-        less, equal, greater = _terms(kind, y, size[0], low + k * step, 0.0)
+        less, equal, greater = _tails(kind, y, size[0], low + k * step, 0.0)
         table[k, 0], table[k, 1], table[k, 2] = exp(less), exp(equal), exp(greater)
     full = kind == BINOMIAL and y == size[0]
     for d in range(len(mean)):
@@ -237,7 +237,7 @@ def _one_unit(
                     out[0, row, d], out[1, row, d], out[2, row, d] = less, equal, greater
                     in_logs[row, d] = False
                     continue
-        out[0, row, d], out[1, row, d], out[2, row, d] = _terms(kind, y, size[d], m, s)
+        out[0, row, d], out[1, row, d], out[2, row, d] = _tails(kind, y, size[d], m, s)
 
 
 @kernel
@@ -248,7 +248,7 @@ def _all_units(
         _one_unit(kind, y[row], size[row], mean[row], sd[row], out, in_logs, row)
 
 
-def count_terms(
+def count_tails(
     kind: int, y: ArrayLike, size: ArrayLike, mean: NDArray, sd: ArrayLike = 0.0
 ) -> NDArray:
     """Give the logs of P(Y < y), P(Y = y) and P(Y > y) when the predictor is normal.

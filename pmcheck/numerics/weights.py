@@ -141,18 +141,22 @@ def error_of_mean(deviations: NDArray, weights: NDArray, chains: int) -> tuple[N
     return np.sqrt(variance / share), kish * share
 
 
-class Terms(NamedTuple):
+class Tails(NamedTuple):
     """Logs of P(Y < y), the mass or density at y, and P(Y > y), for each unit and draw."""
 
     less: NDArray
     density: NDArray
     greater: NDArray
 
+    def transposed(self) -> "Tails":
+        """Swap the axes of draws and units."""
+        return Tails(*(x.T for x in self))
 
-def estimate(terms: Terms, log_weights: NDArray, chains: int, discrete: bool) -> dict[str, NDArray]:
-    """Average the terms under normalised weights, into the numbers of a result group."""
+
+def estimate(tails: Tails, log_weights: NDArray, chains: int, discrete: bool) -> dict[str, NDArray]:
+    """Average the tails under normalised weights, into the numbers of a result group."""
     with np.errstate(all="ignore"):
-        parts = np.stack(terms)
+        parts = np.stack(tails)
         parts += log_weights
         peaks = np.maximum(parts.max(axis=2, keepdims=True), -1e300)
         parts -= peaks

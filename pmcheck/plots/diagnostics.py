@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 from scipy import special
 
-from pmcheck import groups, results
+from pmcheck import compat, groups, results
 from pmcheck.errors import PmcheckError, require_choice
 from pmcheck.numerics.weights import good_k
 from pmcheck.plots import marks
@@ -71,7 +71,7 @@ def plot_calibration(
         group = pit_values(idata, method, random_seed)
     ax = one_axes(ax)
     band = {"color": NEUTRAL, "alpha": 0.25, "lw": 0, "label": f"{100 * prob:g}% simultaneous band"}
-    groups.draw_ecdf(group["pit"].values, prob, ax, LOW, band)
+    compat.draw_ecdf(group["pit"].values, prob, ax, LOW, band)
     ax.axhline(0, color=ink(), lw=0.7)
     reach = 1.4 * np.abs(ax.dataLim.intervaly).max()
     ax.set(xlim=(0, 1), ylim=(-reach, reach), ylabel="ECDF minus uniform")
@@ -211,7 +211,7 @@ def plot_khat(
     named = [unit for unit in marks.chosen(idata, labels, high) if known[unit]]
 
     ax = one_axes(ax)
-    groups.draw_khat(np.where(np.isinf(k), np.nan, k), draws, limit, ax, LOW, size)
+    compat.draw_khat(np.where(np.isinf(k), np.nan, k), draws, limit, ax, LOW, size)
     ax.axhline(limit, color=HIGH, ls="--", lw=0.8, label=f"Limit, {limit:.2g}")
     if np.isinf(k).any():
         dots(ax, points[np.isinf(k)], 1.5 * size + 10, color=HIGH, marker="^", label="Infinite")

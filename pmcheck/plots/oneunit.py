@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pmcheck import groups, results
-from pmcheck.crossval.oneunit import Without, predictive_distribution
+from pmcheck.checks.oneunit import predictive_distribution
+from pmcheck.checks.without import Without
 from pmcheck.errors import PmcheckWarning, require_choice
 from pmcheck.models.lookup import find_model
 from pmcheck.plots.style import METHOD_COLOURS, METHOD_NAMES, ink, one_axes, plain, probability

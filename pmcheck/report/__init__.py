@@ -1,1 +1,1 @@
-"""Tables and checks on finished results."""
+"""Tables of finished results. Nothing here needs the model."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import groups, results
+from pmcheck import compat, groups, results
 from pmcheck.errors import PmcheckError, name_some, warn
 from pmcheck.numerics.weights import good_k
 
@@ -50,4 +50,4 @@ def loo(idata: groups.Idata) -> Any:
         group = group.isel({group["observed"].dims[0]: present.values.ravel()})
     draws = int(group.attrs["draws"])
     p = float((group["lpd"] - group["elpd"]).sum())
-    return groups.elpd_data(group["elpd"], group["pareto_k"], p, draws, good_k(draws))
+    return compat.elpd_data(group["elpd"], group["pareto_k"], p, draws, good_k(draws))

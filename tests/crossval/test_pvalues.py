@@ -8,7 +8,7 @@ from scipy import stats
 
 import pmcheck
 from pmcheck import PmcheckError, PmcheckWarning, groups
-from pmcheck.latent import posterior
+from pmcheck.graph import posterior
 from pmcheck.numerics import tiles
 from tests.draws import iis, select
 

@@ -5,11 +5,11 @@ from scipy import linalg, sparse, stats
 from scipy.sparse import csgraph
 
 import pmcheck
-from pmcheck.latent import gaussian, joint
-from pmcheck.latent.discover import discover
-from pmcheck.latent.posterior import Posterior
-from pmcheck.latent.reading import Reading
-from pmcheck.latent.sites import Sites
+from pmcheck.graph.posterior import Posterior
+from pmcheck.latent.find import find_conditional
+from pmcheck.latent.gaussian import dense, search
+from pmcheck.latent.gaussian.sparse import OwnElements
+from pmcheck.likelihood.joint import JointDensity
 from tests.draws import as_idata, assert_within_error, iis
 from tests.latent.structures import GROUP, SHARED, STRUCTURES, Exact, N, X, stacked
 from tests.maps import random_map
@@ -18,9 +18,9 @@ from tests.maps import random_map
 def derived(model, draws):
     """Give the mean and sd of each predictor's conditional, at the given draws."""
     posterior = Posterior(as_idata(draws, chains=1), model)
-    conditional = discover(Reading(posterior.graph, posterior.reference, None))
-    line = conditional.at(posterior.take(np.arange(posterior.total)))
-    return line.predictor + line.mean, line.sd
+    conditional = find_conditional(JointDensity(posterior.graph, posterior.reference, None))[0]
+    shifts = conditional.at(posterior.take(np.arange(posterior.total)))
+    return shifts.predictor + shifts.mean, shifts.sd
 
 
 def by_linear_algebra(value, mean, covariance):
@@ -71,14 +71,14 @@ def test_fixed_hyperparameters_and_independent_effects_need_no_weights():
 
 @pytest.mark.parametrize("name", ["BYM2", "ICAR and intercept", "summed walk", "zero sum"])
 def test_moves_from_reference_draws_are_still_exact(monkeypatch, name):
-    monkeypatch.setattr(joint, "EACH_DRAW_LIMIT", 0)
+    monkeypatch.setattr(dense, "EACH_DRAW_LIMIT", 0)
     exact = Exact(STRUCTURES[name])
     group = iis(as_idata(exact.draws), exact.model)
     assert_within_error(group, [exact.pvalue(out) for out in np.eye(N, dtype=bool)])
 
 
 def test_large_maps_integrate_each_areas_own_elements(monkeypatch):
-    monkeypatch.setattr(gaussian, "PREFERRED_LIMIT", 0)
+    monkeypatch.setattr(search, "PREFERRED_LIMIT", 0)
     exact = Exact(STRUCTURES["BYM"])
     group = iis(as_idata(exact.draws), exact.model)
     assert "own element of u and v" in group.attrs["integrated"]
@@ -135,13 +135,13 @@ def test_a_term_on_each_components_sum_needs_no_probe_for_each_area(monkeypatch)
     areas = pmcheck.Areas(np.arange(1402), rng.poisson(5, 1402), np.full(1402, 5.0), adjacency)
     draws = {"alpha": rng.normal(size=4), "sigma": rng.uniform(0.2, 1, 4)}
     draws["s"] = rng.normal(size=(4, 1402))
-    probes, local = [], Sites._local
+    probes, local = [], OwnElements._local
 
     def counted(self, draws, weights, gradient):
         probes.append(len(weights))
         return local(self, draws, weights, gradient)
 
-    monkeypatch.setattr(Sites, "_local", counted)
+    monkeypatch.setattr(OwnElements, "_local", counted)
     means, sds = derived(pmcheck.disease_model(areas, spatial="icar"), draws)
     pull = (draws["s"] - draws["alpha"][:, None]) @ precision / np.diag(precision)
     np.testing.assert_allclose(means, draws["s"] - pull, atol=1e-8, rtol=0)

@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 
 import pmcheck
 from pmcheck import PmcheckError, PmcheckWarning
-from pmcheck.latent.graph import graph_of
-from pmcheck.latent.program import Program
+from pmcheck.graph.model import graph_of
+from pmcheck.graph.program import Program
 from pmcheck.models.icar import LEVEL_SD, ScaledICAR
 from tests.maps import random_map
 
@@ -45,7 +45,7 @@ def densities(model):
     values = {value: np.asarray(POINT[value.name], float) for value in graph.values.values()}
     return {
         f.name: float(term.sum().eval(values, mode=PYTHON, on_unused_input="ignore"))
-        for f, term in graph.terms.items()
+        for f, term in graph.log_densities.items()
     }
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pmcheck.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, count_terms
+from pmcheck.numerics.counts import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, count_tails
 
 
 def log_integral(log_f, low, high, features):
@@ -55,7 +55,7 @@ def test_poisson_against_mpmath(y, sd):
     far_low = np.log(y + 0.5) - 22 * width - 240 / (y + 1)
     far_high = np.log(y + 0.5 + 22 * np.sqrt(y) + 240) + 22 * sd
     means = np.array([far_low, np.log(y + 0.5) + 0.7 * width, far_high])
-    got = count_terms(POISSON, [y], 0, means[None], sd)[:, 0].T
+    got = count_tails(POISSON, [y], 0, means[None], sd)[:, 0].T
     with mp.workdps(22):
         expected = [poisson_by_mpmath(y, float(mean), sd) for mean in means]
     assert expected[0][2] < np.log(1e-100) and expected[2][1] < np.log(1e-100)
@@ -85,7 +85,7 @@ def test_against_scipy_on_a_fine_grid(kind):
         family = frozen(kind, size, mean + sd * z)
         weights = stats.norm.pdf(z) * (z[1] - z[0])
         expected = [family.cdf(y - 1) @ weights, family.pmf(y) @ weights, family.sf(y) @ weights]
-        got = np.exp(count_terms(kind, [y], size, np.array([[mean]]), sd)).ravel()
+        got = np.exp(count_tails(kind, [y], size, np.array([[mean]]), sd)).ravel()
         np.testing.assert_allclose(got, expected, rtol=1e-6)
 
 
@@ -98,19 +98,19 @@ def test_the_table_gives_what_each_draw_gives_alone(kind):
         sd = 10 ** rng.uniform(-3, 0.7) * np.exp(rng.normal(0, rng.choice([0.1, 1]), 200))
         centre = np.log(y + 0.5) - (kind == BINOMIAL) * np.log(size - y + 0.5)
         mean = centre + rng.normal(0, 2, 200) * np.hypot(sd, (y + 1) ** -0.5)
-        together = count_terms(kind, [y], size, mean[None], sd[None])[:, 0]
-        alone = count_terms(kind, np.full(200, y), size, mean[:, None], sd[:, None])[:, :, 0]
+        together = count_tails(kind, [y], size, mean[None], sd[None])[:, 0]
+        alone = count_tails(kind, np.full(200, y), size, mean[:, None], sd[:, None])[:, :, 0]
         np.testing.assert_allclose(together, alone, atol=1e-6, rtol=0)
         np.testing.assert_allclose(np.exp(alone).sum(axis=0), 1, atol=1e-6)
 
 
 def test_edge_cases():
     mean = np.array([[-np.inf, np.inf, np.nan]])
-    less, equal, greater = count_terms(POISSON, [3], 0, mean)[:, 0]
+    less, equal, greater = count_tails(POISSON, [3], 0, mean)[:, 0]
     assert less[0] == 0 and greater[1] == 0 and np.isnan(equal[2])
-    no_trials = count_terms(BINOMIAL, [0], 0, np.zeros((1, 1)), 1.0).ravel()
+    no_trials = count_tails(BINOMIAL, [0], 0, np.zeros((1, 1)), 1.0).ravel()
     np.testing.assert_array_equal(no_trials, [-np.inf, 0, -np.inf])
-    too_many = count_terms(BINOMIAL, [3], [[0, 2]], np.zeros((1, 2)))[:, 0].T
+    too_many = count_tails(BINOMIAL, [3], [[0, 2]], np.zeros((1, 2)))[:, 0].T
     np.testing.assert_array_equal(too_many, [[0, -np.inf, -np.inf]] * 2)
-    nearly_poisson = count_terms(NEGATIVE_BINOMIAL, [4], 1e14, np.log([[3e-14]])).ravel()
+    nearly_poisson = count_tails(NEGATIVE_BINOMIAL, [4], 1e14, np.log([[3e-14]])).ravel()
     assert nearly_poisson[1] == pytest.approx(stats.poisson.logpmf(4, 3))

@@ -64,7 +64,7 @@ def test_error_matches_the_spread_of_correlated_chains():
     runs = 400
     theta = chains(np.random.default_rng(2), 0.7, (runs, 2, 1000)).reshape(runs, -1)
     family = stats.norm(theta)
-    terms = weights.Terms(family.logcdf(2), family.logpdf(2), family.logsf(2))
+    terms = weights.Tails(family.logcdf(2), family.logpdf(2), family.logsf(2))
     result = weights.estimate(terms, weights.normalise(0.5 * theta)[0], 2, discrete=False)
     spread = result["pvalue"].std()
     assert result["pvalue"].mean() == pytest.approx(
@@ -75,7 +75,7 @@ def test_error_matches_the_spread_of_correlated_chains():
 
 @pytest.mark.parametrize("z", [-60, 60])
 def test_extreme_units_keep_a_finite_residual(z):
-    terms = weights.Terms(
+    terms = weights.Tails(
         *(np.full((1, 50), f(z)) for f in (stats.norm.logcdf, stats.norm.logpdf, stats.norm.logsf))
     )
     result = weights.estimate(terms, np.full((1, 50), -np.log(50)), 1, discrete=False)

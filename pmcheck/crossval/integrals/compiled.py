@@ -1,0 +1,132 @@
+"""Integrals that a family does itself, in a kernel or in closed form."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from pmcheck.crossval.integrals.integral import Arrays, Integral
+from pmcheck.graph.draws import Draws, count_draws
+from pmcheck.latent.gaussian.conditional import Gaussian, NormalShifts
+from pmcheck.likelihood.family import ALL, Parameters, Parametric, with_rows
+from pmcheck.likelihood.joint import JointDensity
+from pmcheck.likelihood.observed import Likelihood
+from pmcheck.numerics.scatter import add_up
+from pmcheck.numerics.weights import Tails
+
+_SHRINK = 64  # a predictor is evaluated this much nearer zero; a power of two adds no error
+_LINEAR_TOLERANCE = 1e-8
+
+
+class LinearLocation:
+    """A family's location as a linear function of its effect's shift, if it is one."""
+
+    def __init__(self, joint: JointDensity, target: Likelihood, conditional: Gaussian) -> None:
+        assert isinstance(target.family, Parametric)
+        self.family, self.conditional, self._reference = target.family, conditional, joint.reference
+        self._inputs = joint.inputs_with(conditional.node, [target])
+
+    def at(self, shifts: NormalShifts) -> tuple[Parameters, NDArray]:
+        """Give the parameters as drawn, and each location's slope in t: (draws, observations)."""
+        inputs = self._inputs(shifts.draws)
+
+        def parameters(node: NDArray) -> Parameters:
+            return self.family.parameters(inputs(node.reshape(-1, *self.conditional.shape))[0])
+
+        # Near a predictor of zero, no link is saturated and so no digits are lost.
+        at_zero = parameters(np.zeros_like(shifts.loading[:1]))["location"]
+        at_one = parameters(shifts.loading)["location"]
+        shrunk = parameters(shifts.predictor / _SHRINK)
+        with np.errstate(invalid="ignore"):
+            location = at_zero + _SHRINK * (shrunk["location"] - at_zero)
+            return shrunk | {"location": location}, np.nan_to_num(at_one - at_zero)
+
+    def holds(self) -> bool:
+        """Say whether the location is linear in the shift, which drives no other parameter."""
+        shifts, effect = self.conditional.at(self._reference), self.conditional.effect_of[0]
+        given, slope = self.at(shifts)
+        inputs = self._inputs(shifts.draws)
+        for z in (-5, 0, 5):
+            t = shifts.mean + z * shifts.sd
+            actual = self.family.parameters(inputs(shifts.node_value(t[None]))[0])
+            claimed = given | {"location": given["location"] + slope * t[:, effect]}
+            saturated = np.abs(claimed["location"]) > self.family.saturation
+            for name, value in actual.items():
+                agrees = np.isclose(value, claimed[name], _LINEAR_TOLERANCE, _LINEAR_TOLERANCE)
+                if not (agrees | saturated).all():
+                    return False
+        return True
+
+
+class ClosedForm(Integral):
+    """A parametric family at the drawn values. The first pass gives just its parameters."""
+
+    def __init__(self, target: Likelihood) -> None:
+        assert isinstance(target.family, Parametric)
+        self.target, self.family = target, target.family
+
+    def parameters(self, draws: Draws) -> Parameters:
+        """Give the family's parameters, each as (draws or 1, observations)."""
+        return self.family.parameters(self.target.inputs_at(draws))
+
+    def prepare(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
+        """Give the parameters of some units."""
+        given = with_rows(self.parameters(draws), count_draws(draws))
+        return {name: array[:, units] for name, array in given.items()}
+
+    def tails(self, arrays: Arrays, units: Any) -> tuple[Tails, NDArray]:
+        """Have the family find the tails."""
+        tails = self.family.averaged_tails(self.target.y[units], arrays)
+        return tails, tails.density
+
+    def replicates(self, arrays: Arrays, picks: NDArray, rng: np.random.Generator) -> NDArray:
+        """Draw a location, from evenly spread normal quantiles, and then an observation."""
+        given = {
+            name: array if array.shape[1] == 1 else np.take_along_axis(array, picks, 1)
+            for name, array in arrays.items()
+        }
+        count = picks.shape[1]
+        z = rng.permutation(special.ndtri((np.arange(count) + 0.5) / count))
+        given["location"] = np.broadcast_to(given["location"], picks.shape) + given.get("sd", 0) * z
+        return self.family.simulate(given, rng)
+
+
+class Compiled(ClosedForm):
+    """A parametric family whose location is normal, with mean ``"location"`` and ``"sd"``."""
+
+    def __init__(self, target: Likelihood, location: LinearLocation) -> None:
+        super().__init__(target)
+        self._location, self._conditional = location, location.conditional
+        self._effect = self._conditional.effect_of[0]
+
+    def parameters(self, draws: Draws) -> Parameters:
+        """Give the family's parameters, with the mean and sd of its location."""
+        shifts = self._conditional.at(draws)
+        given, slope = self._location.at(shifts)
+        mean, sd = self._shift_moments(shifts, given, slope)
+        return given | {"location": given["location"] + slope * mean, "sd": np.abs(slope) * sd}
+
+    def _shift_moments(
+        self, shifts: NormalShifts, given: Parameters, slope: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Give the mean and sd of t without each observation, as (draws, observations)."""
+        return shifts.mean.take(self._effect, 1), shifts.sd.take(self._effect, 1)
+
+
+class Conjugate(Compiled):
+    """Observations that share an effect, and whose log density is quadratic in it."""
+
+    def _shift_moments(
+        self, shifts: NormalShifts, given: Parameters, slope: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """Update t by the effect's other observations: precisions add, and so do scores."""
+
+        def others(each: NDArray) -> NDArray:
+            return add_up(each, self._effect, shifts.sd.shape[1])[:, self._effect] - each
+
+        score, information = self.family.information(self.target.y, given)
+        prior_precision = shifts.sd[:, self._effect] ** -2.0
+        precision = prior_precision + others(information * slope**2)
+        pull = prior_precision * shifts.mean[:, self._effect] + others(score * slope)
+        return pull / precision, precision**-0.5

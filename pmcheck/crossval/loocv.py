@@ -1,0 +1,164 @@
+"""Exact leave-one-out p-values, by sampling again without each unit."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pmcheck import groups as idata_groups
+from pmcheck import results
+from pmcheck.crossval.estimator import QUANTILES
+from pmcheck.crossval.fit import read_fit
+from pmcheck.crossval.pvalues import refuse_to_mix
+from pmcheck.crossval.refitter import RefitJob
+from pmcheck.crossval.units import Units
+from pmcheck.errors import PmcheckError, name_some, require_count, warn
+from pmcheck.groups import Idata
+from pmcheck.models.record import describe
+from pmcheck.refit.checkpoint import Checkpoint, digest
+from pmcheck.refit.runner import as_executor, run_units
+from pmcheck.refit.settings import CHAINS, DRAWS, TUNE
+from pmcheck.sampling import require_memory
+
+_NUMBERS = (
+    *("pvalue", "p_less", "p_equal", "p_greater", "residual", "elpd", "mcse", "ess"),
+    *(*QUANTILES, "pvalue_plain", "mcse_plain", "rhat", "divergences"),
+)
+
+
+def refit_pvalues(
+    idata: Idata,
+    *,
+    model: pm.Model | None = None,
+    units: str | Iterable[Any] = "unreliable",
+    draws: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    random_seed: Any = None,
+    var_name: str | None = None,
+    latent: Any = None,
+    groups: Any = None,
+    restandardise: Any = False,
+    progressbar: bool = True,
+) -> Idata:
+    """Compute exact leave-one-out p-values, by sampling again without each unit's observation.
+
+    The unit keeps its place in the model. The model is compiled once for each process, and is
+    not changed.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The full fit, from whose draws the refits start.
+    model : pymc.Model, optional
+        By default, the model in context, or the built-in model that ``idata`` records.
+    units : "unreliable", "all" or list
+        The units that importance sampling failed on and that have no reliable refit yet, all
+        units, or a list of ids or names.
+    draws : int, default 1000
+        Draws from each of a refit's four chains.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run. By default, on this machine's cores.
+    checkpoint : path, optional
+        A folder in which each finished unit is saved. The same call then resumes from it.
+    random_seed : int or numpy.random.Generator, optional
+        With the same ``idata``, a seed gives the same numbers on any executor.
+    var_name, latent, groups, restandardise
+        As in `compute_pvalues`. ``var_name`` defaults to that of the results in ``idata``.
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        ``idata``, with the group ``pvalues_loocv``: NaN where a unit has not been refitted.
+        Later calls add to it.
+
+    Warns
+    -----
+    PmcheckWarning
+        Naming the units whose refit failed or did not converge.
+
+    Examples
+    --------
+    >>> pmcheck.refit_pvalues(idata, units=["Glasgow", "Edinburgh"], random_seed=1)
+    """
+    draws = DRAWS if draws is None else draws
+    require_count("draws", draws, 4)
+    pool, seed = as_executor(executor), int(np.random.default_rng(random_seed).integers(2**62))
+    fit = read_fit(idata, model, var_name or results.variable(idata))
+    model, posterior = fit.model, fit.posterior
+    layout = Units(model, fit.joint.target, groups, restandardise)
+    job = RefitJob.of(model, fit.joint, latent, layout.held_out, draws)
+    refuse_to_mix(idata, layout)
+    conditional = job.read()[1]
+    attrs = {
+        "method": "loocv",
+        "integrated": conditional.description if conditional else "nothing",
+        "restandardised": int(layout.held_out.restandardised),
+    }
+    empty = {name: np.full(len(layout), np.nan) for name in _NUMBERS}
+    group = layout.dataset(empty | {"reliable": np.zeros(len(layout), bool)}, **attrs)
+    if (earlier := idata_groups.get(idata, "pvalues_loocv")) is not None:
+        _require_same(earlier, group, "refits", "delete the group pvalues_loocv")
+        group = earlier.compute().copy(deep=True)
+    chosen = _select(idata, units, layout, group)
+
+    require_memory(model, CHAINS * (draws + TUNE) * bool(chosen))
+    saved = None
+    if checkpoint is not None:
+        settings = {"task": "refit_pvalues", "var_name": layout.name, "draws": draws}
+        for name, array in layout.held_out.settings().items():
+            settings[name] = None if array is None else digest(array)
+        saved = Checkpoint(
+            checkpoint,
+            posterior.graph,
+            posterior.reference,
+            settings,
+            seed,
+            random_seed is not None,
+        )
+    names = layout.names()
+    finished = run_units(
+        job, chosen, names, saved.seed if saved else seed, pool, saved, progressbar
+    )
+    for unit, result in finished.items():
+        for name in (*_NUMBERS, "reliable"):
+            group[name].values.flat[layout.positions[unit]] = result[name]
+    new = {} if "areas" in idata_groups.names(idata) else describe(model, posterior.group)
+    idata_groups.put(idata, new | {"pvalues_loocv": group})
+    if doubtful := [names[unit] for unit in sorted(finished) if not finished[unit]["reliable"]]:
+        warn(
+            f"The refits of {name_some(doubtful)} did not converge well: see rhat, divergences "
+            "and ess in pvalues_loocv. Refit them with more draws, or reparameterise the model."
+        )
+    return idata
+
+
+def _require_same(theirs: xr.Dataset, ours: xr.Dataset, what: str, remedy: str) -> None:
+    if not results.same_question(theirs, ours):
+        raise PmcheckError(
+            f"The {what} in idata were made with other values of groups= or restandardise=. "
+            f"Pass the same values here, or {remedy}."
+        )
+
+
+def _select(idata: Idata, units: Any, layout: Units, refits: xr.Dataset) -> list[int]:
+    if not isinstance(units, str):
+        labels = units if isinstance(units, Iterable) else [units]
+        return list(dict.fromkeys(layout.find(label) for label in labels))
+    if units == "all":
+        return list(range(len(layout)))
+    if units != "unreliable":
+        raise PmcheckError(f'units must be "unreliable", "all" or a list, such as [{units!r}].')
+    weighted = results.weighted(idata)
+    if weighted is None:
+        raise PmcheckError(
+            "To know which units are unreliable, call pmcheck.compute_pvalues(idata) first. "
+            'Or give units="all", or a list.'
+        )
+    _require_same(weighted, refits, "p-values", "list the units")
+    trusted = weighted["reliable"].values | refits["reliable"].values
+    return np.flatnonzero(~trusted.ravel()[layout.positions]).tolist()

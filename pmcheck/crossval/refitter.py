@@ -1,0 +1,111 @@
+"""One unit's refit: the model sampled without it, and its tails averaged over the new draws."""
+
+from dataclasses import dataclass
+from threading import Event
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pmcheck.crossval.estimator import Estimator, Method
+from pmcheck.crossval.heldout import HeldOut
+from pmcheck.crossval.methods import Methods
+from pmcheck.errors import PmcheckError
+from pmcheck.graph.draws import in_chunks
+from pmcheck.graph.model import graph_of
+from pmcheck.latent.conditional import Conditional
+from pmcheck.latent.find import find_conditional
+from pmcheck.likelihood.joint import JointDensity
+from pmcheck.refit.runner import Result
+from pmcheck.refit.sampler import Run, Sampler
+from pmcheck.refit.settings import CHAINS, TUNE
+
+
+@dataclass(eq=False)
+class RefitJob:
+    """All that a worker needs. ``reference`` holds a few draws of the full fit, by name."""
+
+    model: pm.Model
+    reference: dict[str, NDArray]
+    var_name: str
+    latent: Any
+    held_out: HeldOut
+    draws: int
+
+    @classmethod
+    def of(
+        cls, model: pm.Model, joint: JointDensity, latent: Any, held_out: HeldOut, draws: int
+    ) -> "RefitJob":
+        """Pack a job."""
+        reference = {value.name: array for value, array in joint.reference.items()}
+        return cls(model, reference, joint.target.name, latent, held_out, int(draws))
+
+    def read(self) -> tuple[JointDensity, Conditional | None]:
+        """Read the model. Refits need no conditional, so not finding one is no error."""
+        graph = graph_of(self.model)
+        reference = {value: self.reference[value.name] for value in graph.values.values()}
+        joint = JointDensity(graph, reference, self.var_name)
+        try:
+            conditional = find_conditional(joint, self.latent, self.held_out.unit_of).conditional
+        except PmcheckError:
+            if self.latent is not None:
+                raise
+            return joint, None
+        if conditional is None or not self.held_out.allows(conditional):
+            return joint, None
+        return joint, conditional
+
+    def __call__(self) -> "Refitter":
+        """Compile."""
+        return Refitter(self)
+
+
+class Refitter:
+    """Samples the model with any one unit's observations switched off."""
+
+    def __init__(self, job: RefitJob) -> None:
+        self._job = job
+        self.joint, self.conditional = job.read()
+        methods = Methods(self.joint, self.conditional, job.held_out)
+        self._methods = {
+            "plain": Method(methods.integral(methods.predicted, integrate=False)),
+            "integrated": Method(methods.integral(methods.predicted, integrate=True)),
+        }
+
+        target, densities = self.joint.target, dict(self.joint.graph.log_densities)
+        kept = pytensor.shared(np.ones(target.size), shape=(target.size,))
+        setting = pytensor.shared(1.0)
+        rv = target.observed.rv
+        density = job.held_out.refit_density(target, densities[rv].ravel(), setting)
+        densities[rv] = pt.switch(kept, density, 0.0)
+        # A transform that leans on the data says how to do without some of it.
+        transforms = {
+            variable: transform.keeping(kept)
+            for variable, transform in job.model.rvs_to_transforms.items()
+            if hasattr(transform, "keeping")
+        }
+        self._sampler = Sampler(
+            job.model, densities.values(), [kept, setting], self.joint.reference, transforms
+        )
+
+    def sample(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Run:
+        """Draw from the posterior without one unit."""
+        held_out = self._job.held_out
+        switches = [held_out.kept(unit).astype(float), np.array(held_out.refit_setting(unit))]
+        return self._sampler.run(switches, seed, self._job.draws, TUNE, CHAINS, cores, stop)
+
+    def __call__(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Result:
+        """Refit, and average the unit's tails over the new draws."""
+        run, target = self.sample(unit, seed, cores, stop), self.joint.target
+        estimator = Estimator(CHAINS, self._job.draws, target.family.discrete, seed)
+        found = estimator.run(self._methods, in_chunks(run.draws, target.size), np.array([unit]))
+        values = found["integrated"]
+        if not np.isfinite(values["mcse"]).all():
+            values = found["plain"]
+        result = {name: value.item() for name, value in values.items()}
+        result |= {f"{name}_plain": found["plain"][name].item() for name in ("pvalue", "mcse")}
+        result["reliable"] &= run.converged
+        return result | {"rhat": run.rhat, "divergences": run.divergences}

@@ -1,0 +1,145 @@
+"""Where each unit sits in a labelled result, and what it is called."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from numpy.typing import NDArray
+
+from pmcheck import groups as idata_groups
+from pmcheck import results
+from pmcheck.crossval.heldout import GroupTotals, HeldOut, Restandardised
+from pmcheck.errors import PmcheckError, name_some
+from pmcheck.likelihood.families.poisson import Poisson
+from pmcheck.likelihood.observed import Likelihood
+from pmcheck.models.record import source_of
+
+
+class Units:
+    """The observations of a likelihood, or groups of them.
+
+    A result has room for every element of the observed variable, missing ones included.
+    ``positions`` gives each unit's flat position there. ``held_out`` says what leaving it out
+    means, as the arguments ``groups`` and ``restandardise`` of `compute_pvalues` ask.
+    """
+
+    def __init__(
+        self, model: pm.Model, target: Likelihood, groups: Any = None, restandardise: Any = False
+    ) -> None:
+        if target.size < 2:
+            raise PmcheckError(
+                f"{target.name} has one value, so there is nothing to predict it from."
+            )
+        self.name, self._source = target.name, source_of(model)
+        self.discrete = target.family.discrete
+        shape, self.positions = target.shape, np.arange(target.size)
+        dims = model.named_vars_to_dims.get(target.name)
+        if target.observed.positions is not None:
+            shape = target.observed.positions.shape
+            self.positions = np.flatnonzero(target.observed.positions >= 0)
+        if self._source is not None and target.name == "y":
+            shape, dims = (len(self._source.areas),), ("area",)
+            self.positions = self._source.counted
+        self.coords = {}
+        for axis, (dim, length) in enumerate(zip(dims or [None] * len(shape), shape, strict=True)):
+            labels = model.coords.get(dim) or range(length)
+            self.coords[dim or f"{target.name}_dim_{axis}"] = _labels(labels)
+
+        self.held_out = HeldOut(np.arange(target.size))
+        if groups is not None:
+            self.held_out = self._grouped(groups)
+        if restandardise is not False and restandardise is not None:
+            self.held_out = self._restandardised(restandardise, target)
+        self.observed = self.held_out.by_unit(target.y)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Give the shape of a result."""
+        return tuple(map(len, self.coords.values()))
+
+    def _grouped(self, groups: Any) -> GroupTotals:
+        """Make the groups the units."""
+        dims, shape = list(self.coords), self.shape
+        if isinstance(groups, str):
+            if groups not in dims:
+                raise PmcheckError(
+                    f"groups={groups!r} is not a dimension of {self.name}, which has "
+                    f"{name_some(dims)}. Name one, or give a label for each observation."
+                )
+            dim, labels = groups, self.coords[groups]
+            codes = np.indices(shape)[dims.index(groups)].ravel()
+        else:
+            if np.shape(groups) != shape or pd.isna(np.asarray(groups)).any():
+                raise PmcheckError(
+                    f"groups must hold a label for each value of {self.name} (shape {shape}), with "
+                    f"none missing. It has shape {np.shape(groups)}."
+                )
+            dim, (codes, labels) = "group", pd.factorize(np.ravel(groups))
+        self.coords = {dim: _labels(labels)}
+        self.positions, unit_of = np.unique(codes[self.positions], return_inverse=True)
+        return GroupTotals(unit_of)
+
+    def _restandardised(self, expected: Any, target: Likelihood) -> Restandardised:
+        """Check the expected counts. True stands for those of a built-in model."""
+        if isinstance(self.held_out, GroupTotals) or not isinstance(target.family, Poisson):
+            raise PmcheckError("restandardise applies to single counts with a Poisson likelihood.")
+        if expected is True:
+            if self._source is None:
+                raise PmcheckError(
+                    "pmcheck cannot tell which part of this model is the expected counts. Pass "
+                    "them as restandardise=expected."
+                )
+            expected = self._source.areas.expected
+        expected = np.asarray(expected, dtype=float)
+        if expected.shape != self.shape or not (expected.ravel()[self.positions] > 0).all():
+            raise PmcheckError(
+                f"restandardise needs a positive expected count for each value of {self.name}."
+            )
+        return Restandardised(target, expected.ravel()[self.positions])
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def laid_out(self, values: NDArray) -> NDArray:
+        """Put one value a unit in its place. Places without a unit get NaN, or False."""
+        whole = np.full(self.shape, False if values.dtype == bool else np.nan)
+        whole.flat[self.positions] = values
+        return whole
+
+    def dataset(self, values: dict[str, NDArray], **attrs: Any) -> xr.Dataset:
+        """Make a result group from arrays of one value a unit."""
+        values = {"observed": self.observed, **values}
+        variables = {name: (list(self.coords), self.laid_out(x)) for name, x in values.items()}
+        attrs |= {
+            "var_name": self.name,
+            "held_out": self.held_out.kind,
+            "discrete": int(self.discrete),
+            "format_version": idata_groups.FORMAT_VERSION,
+        }
+        return xr.Dataset(variables, self.coords, attrs)
+
+    def _areas(self) -> xr.Dataset | None:
+        if self._source is None or list(self.coords) != ["area"]:
+            return None
+        return xr.Dataset({"name": ("area", self._source.areas.names)})
+
+    def names(self) -> list[str]:
+        """Give what to call each unit."""
+        everything = results.names(self.dataset({}), self._areas())
+        return [everything[position] for position in self.positions]
+
+    def find(self, label: Any) -> int:
+        """Give the unit that has an id or a name."""
+        found = np.flatnonzero(
+            self.positions == results.locate(self.dataset({}), self._areas(), label)
+        )
+        if not len(found):
+            raise PmcheckError(f"{label!r} has no observation, so there is none to leave out.")
+        return int(found[0])
+
+
+def _labels(values: Any) -> NDArray:
+    """Give coordinates that NetCDF and Zarr both store: text as objects, not fixed-width."""
+    return pd.Index(list(values), tupleize_cols=False).to_numpy()

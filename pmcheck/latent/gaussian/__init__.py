@@ -1,0 +1,1 @@
+"""Normal conditionals of a linear predictor."""

@@ -1,0 +1,191 @@
+"""Conditionals of a latent variable whose elements are independent given the rest of the model.
+
+Its own log density, whatever it is, is then the conditional. A continuous variable shifts on
+PyMC's unconstrained scale, and a discrete one through its support.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+from numpy.typing import NDArray
+from pytensor.graph import Variable
+
+from pmcheck import compat
+from pmcheck.graph.draws import Draws, spread_of, take_draws
+from pmcheck.graph.program import Override, Program
+from pmcheck.graph.traverse import is_real
+from pmcheck.latent.conditional import Conditional, Shifts, stretched_grid
+from pmcheck.latent.dependence import Trial, effects_of_observations
+from pmcheck.likelihood.joint import JointDensity
+from pmcheck.numerics.weights import log_sum
+
+MOST_VALUES = 512  # of a discrete variable; each costs an evaluation of the likelihood
+_MASS_LEFT_OUT = 1e-10
+_LOG_NEGLIGIBLE_VALUE = -50  # a discrete value with less log mass is skipped
+_LOG_NEGLIGIBLE_TAIL = -20  # the grid ends where the log mass is this far below its peak
+_LADDER = 2.0 ** np.arange(-2, 24, 0.5)  # distances at which to look for that, in posterior sd
+_SAMPLING_INTERVALS = 128
+
+
+class Independent(Conditional):
+    """A conditional whose effects are the elements of one free variable.
+
+    An element's *position* is its value on the unconstrained scale, and t is a change in that.
+    """
+
+    def __init__(self, joint: JointDensity, rv: Variable) -> None:
+        self.node, dist = joint.graph.values[rv], joint.graph.dists[rv]
+        self.shape = joint.reference[self.node].shape[1:]
+        self.exact = not is_real(rv)
+        how = "a sum over its values" if self.exact else "quadrature"
+        self.description = (
+            f"each unit's own element of {rv.name}, given its hyperparameters ({how})"
+        )
+        transform, parameters = joint.graph.constraints.get(rv), dist.owner.inputs
+        position = self.node.type()
+        value, jacobian, drawn_position = position, 0.0 * position, self.node
+        if transform:
+            value = transform.backward(position, *parameters)
+            jacobian = transform.log_jac_det(position, *parameters)
+            drawn_position = transform.forward(self.node, *parameters)
+        self.position = joint.program([drawn_position])
+        (positions,) = self.position(joint.reference)
+        self.spread = spread_of(positions)
+        example = joint.first | {position: positions[:1]}
+        density = pm.logp(dist, value, warn_rvs=False) + jacobian
+        self.value = Override([value], position, example)
+        self.density = Override([density, jacobian], position, example)
+        # Under a transform of the user's, the distribution's own draws would ignore its bounds.
+        self.sampler = None
+        if type(transform) is type(compat.default_transform(dist)):
+            self.sampler = _sampler(joint, dist)
+
+    def at(self, draws: Draws) -> "IndependentShifts":
+        """Find the conditionals at some draws."""
+        return IndependentShifts(self, draws)
+
+    def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
+        """Give the variable with every element drawn afresh."""
+        shifts = self.at(draws)
+        return self.node.name, shifts.node_value(shifts.sample(1, rng))
+
+
+def _sampler(joint: JointDensity, dist: Variable) -> Program | None:
+    try:
+        return joint.program([dist])
+    except (NotImplementedError, TypeError):  # a CustomDist without `random`
+        return None
+
+
+class IndependentShifts(Shifts):
+    """The prior of each element, about its drawn position."""
+
+    def __init__(self, conditional: Independent, draws: Draws) -> None:
+        self.conditional, self.draws = conditional, draws
+        (position,) = conditional.position(draws)
+        self._position = position.reshape(len(position), -1)
+        self._value = conditional.value.at(draws)
+        self._density = conditional.density.at(draws)
+
+    def _shifted(self, t: NDArray) -> NDArray:
+        position = (self._position + t).astype(self._position.dtype)
+        return position.reshape(-1, *self.conditional.shape)
+
+    def node_value(self, t: NDArray) -> NDArray:
+        """Give the variable with every element shifted."""
+        return self._value(self._shifted(t))[0]
+
+    def log_prior(self, t: NDArray) -> NDArray:
+        """Give each element's log prior density."""
+        density = self._density(self._shifted(t))[0].reshape(len(t), *self._position.shape)
+        return np.where(np.isnan(density), -np.inf, density)
+
+    def log_jacobian(self, t: NDArray) -> NDArray:
+        """Give the part of `log_prior` that is due to the unconstrained scale."""
+        return self._density(self._shifted(t))[1].reshape(len(t), *self._position.shape)
+
+    @cached_property
+    def _support(self) -> NDArray:
+        """List the whole numbers that hold nearly all of every element's prior mass."""
+        reach = 1
+        while True:
+            values = np.arange(self._position.min() - reach, self._position.max() + reach + 1)
+            density = self.log_prior(values[:, None, None] - self._position)
+            if log_sum(density, 0).min() > -_MASS_LEFT_OUT:
+                return values[density.max(axis=(1, 2)) > _LOG_NEGLIGIBLE_VALUE]
+            if len(values) > MOST_VALUES:
+                raise OverflowError(f"it takes more than {MOST_VALUES} values")
+            reach *= 4
+
+    @cached_property
+    def _ends(self) -> list[NDArray]:
+        """Find the least and the greatest t at which the prior has mass: (draws, effects) each."""
+        steps, ends = _LADDER[:, None, None], []
+        for sign in (-1, 1):
+            t = sign * steps * self.conditional.spread + np.zeros_like(self._position)
+            mass = self.log_prior(t) + np.log(steps)  # a rung stands for a stretch of its length
+            matters = mass > mass.max(axis=0) + _LOG_NEGLIGIBLE_TAIL
+            first_beyond = np.minimum(len(t) - matters[::-1].argmax(axis=0), len(t) - 1)
+            ends.append(np.take_along_axis(t, first_beyond[None], 0)[0])
+        return ends
+
+    def grid(self, intervals: int) -> tuple[NDArray, NDArray]:
+        """Cover the prior of each element."""
+        if self.conditional.exact:
+            t = self._support[:, None, None] - self._position
+            return t, np.zeros(t.shape)
+        return stretched_grid(self._ends[0], self._ends[1], self.conditional.spread, intervals)
+
+    def sample(self, points: int, rng: np.random.Generator) -> NDArray:
+        """Draw t from the prior, or from a fine grid if the prior cannot be drawn from."""
+        conditional, rows = self.conditional, len(self._position)
+        if conditional.sampler is None:
+            t, weights = self.grid(_SAMPLING_INTERVALS)
+            weights = weights + self.log_prior(t)
+            picks = [(weights + rng.gumbel(size=t.shape)).argmax(axis=0) for _ in range(points)]
+            return np.take_along_axis(t, np.array(picks), 0)
+        repeated = take_draws(self.draws, np.arange(points * rows) % rows)
+        (fresh,) = conditional.sampler(repeated, rng, points * rows)
+        (position,) = conditional.position(repeated | {conditional.node: fresh})
+        return position.reshape(points, rows, -1) - self._position
+
+    def move(self, effect: int, t: NDArray) -> Draws:
+        """Give the free values with one element shifted."""
+        by = np.zeros((1, *self._position.shape))
+        by[0, :, effect] = t
+        return self.draws | {self.conditional.node: self.node_value(by)}
+
+
+def independent_candidate(joint: JointDensity, rv: Variable) -> Independent | str:
+    """Give the conditional of a free variable, or the reason that it has none of this kind."""
+    graph, value = joint.graph, joint.graph.values[rv]
+    if graph.log_densities[rv].ndim != value.ndim or getattr(rv.owner.op, "ndim_supp", 0):
+        return "its elements depend on each other, and it is not Gaussian with a linear effect"
+    transform, parameters = graph.constraints.get(rv), graph.dists[rv].owner.inputs
+    if transform and transform.log_jac_det(value, *parameters).ndim != value.ndim:
+        return "its transform makes its elements depend on each other"
+    if tied := [f.name for f in graph.factors_of(value, joint.prior) if f is not rv]:
+        return f"{tied[0]} depends on it, and together they are not Gaussian with a linear effect"
+    conditional = Independent(joint, rv)
+    try:
+        trials = [trial for row in (0, -1) for trial in _trials(conditional, joint, row)]
+    except OverflowError as error:
+        return str(error)
+    effect_of = effects_of_observations(joint, value, np.arange(joint.first[value].size), trials)
+    if effect_of is None:
+        return "an observation depends on several of its elements"
+    conditional.effect_of = effect_of
+    return conditional
+
+
+def _trials(conditional: Independent, joint: JointDensity, row: int) -> list[Trial]:
+    """Give pairs of values of the variable, at one reference draw."""
+    draw = take_draws(joint.reference, [row])
+    shifts = conditional.at(draw)
+    if not conditional.exact:
+        shifted = shifts.node_value(0.7 * conditional.spread[None, None])
+        return [Trial(draw, draw[conditional.node], shifted)]
+    # Neighbouring values of a discrete variable may act alike, so try several.
+    values = shifts.node_value(shifts.grid(0)[0][:6])
+    return [Trial(draw, values[:1], other[None]) for other in values[1:]]

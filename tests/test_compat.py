@@ -1,0 +1,143 @@
+"""Each private or undocumented thing that pmcheck uses. A failure here is a change upstream."""
+
+import dataclasses
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from nutpie.compile_pymc import CompiledPyMCModel
+from scipy import stats
+
+from pmcheck import compat
+from pmcheck.graph.ops import perform
+from pmcheck.graph.traverse import upstream
+
+PYTHON = pytensor.compile.Mode("py", None)
+
+
+def changed(what):
+    return f"{what} has changed in this version. Mend its function in pmcheck/compat.py."
+
+
+def node_of(output, name):
+    return next(
+        v.owner for v in upstream([output]) if v.owner and name in type(v.owner.op).__name__
+    )
+
+
+def test_default_transforms():
+    message = changed("PyMC's table of default transforms")
+    assert compat.default_transform(pm.HalfNormal.dist()).name == "log", message
+    assert compat.default_transform(pm.Normal.dist()) is None, message
+    assert compat.is_zero_sum(compat.default_transform(pm.ZeroSumNormal.dist(shape=3))), message
+
+
+def test_distributions_are_recognised_and_named():
+    dist, message = pm.Poisson.dist(2.0), changed("PyMC's marking of distributions")
+    assert compat.is_distribution(dist) and not compat.is_distribution(pt.scalar() + 1), message
+    assert compat.distribution_name(dist) == "Poisson", message
+
+
+def test_a_partly_observed_variable_keeps_its_whole_distribution():
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        pm.MvNormal("y", np.zeros(2), np.eye(2), observed=[[1, np.nan], [0, 1]])
+    whole = compat.whole_distribution(model["y_observed"])
+    assert whole.ndim == 2, changed("PyMC's PartialObservedRV")
+
+
+def test_zero_inflation_is_a_mixture_with_a_point_mass():
+    parts = compat.point_mass_mixture(pm.ZeroInflatedPoisson.dist(0.7, 2.0))
+    message = changed("The layout of PyMC's mixtures")
+    assert parts is not None, message
+    assert parts[0].eval(mode=PYTHON)[1] == 0.7 and parts[1].eval(mode=PYTHON) == 0, message
+    assert compat.distribution_name(parts[2]) == "Poisson", message
+
+
+def test_a_truncated_distribution_names_its_base():
+    op = pm.Truncated.dist(pm.Gamma.dist(2, 1), 1, 3).owner.op
+    assert type(compat.truncated_base(op)).__name__ == "GammaRV", changed("PyMC's TruncatedRV")
+
+
+def test_tails_of_stock_and_custom_distributions():
+    custom = pm.CustomDist.dist(0.0, logcdf=lambda y, mu: -pt.softplus(mu - y))
+    for dist in (pm.Logistic.dist(), custom):
+        tails = [f(dist, pt.constant(1.0)) for f in (compat.log_cdf, compat.log_survival)]
+        np.testing.assert_allclose(
+            [tail.eval(mode=PYTHON) for tail in tails],
+            [stats.logistic.logcdf(1), stats.logistic.logsf(1)],
+            rtol=1e-6,
+            err_msg=changed("PyMC's dispatch of logcdf"),
+        )
+
+
+def test_densities_in_terms_of_values():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale")
+        x = pm.Normal("x", 0, scale)
+    values = {scale: pt.constant(2.0, dtype=float), x: pt.constant(1.0, dtype=float)}
+    plain, message = dict.fromkeys(values), changed("PyMC's substitution of values")
+    density = compat.log_densities([scale, x], values, plain)[1]
+    assert density.eval(mode=PYTHON) == pytest.approx(stats.norm.logpdf(1, 0, 2)), message
+    assert compat.in_terms_of_values([scale + x], values, plain)[0].eval(mode=PYTHON) == 3, message
+    starts = compat.jittered_start(model)
+    assert len(starts) == 2 and starts[0].eval(mode=PYTHON) > 0, changed("PyMC's initial points")
+
+
+def test_new_distributions_can_register_a_density_and_a_start():
+    class Marker:
+        pass
+
+    for register in (compat.register_logp, compat.register_support_point):
+        assert register(Marker)(len) is len, changed("PyMC's dispatch of logp and support_point")
+
+
+def test_a_blockwise_node_gives_its_core():
+    node = node_of(pt.linalg.det(pt.tensor3()), "Blockwise")
+    (det,) = perform(compat.core_node(node), [2 * np.eye(2)])
+    assert det == pytest.approx(4), changed("PyTensor's Blockwise")
+
+
+def test_writes_can_be_turned_into_reads():
+    x = pt.vector()
+    for written, picked in [(x[[2, 0]].inc(1), [2, 0]), (x[1:].set(1), [1, 2])]:
+        reader = compat.reading_node(written.owner)
+        indices = [index.eval(mode=PYTHON) for index in reader.inputs[1:]]
+        read = perform(reader, [np.arange(3.0), *indices])[0]
+        assert read.tolist() == picked, changed("PyTensor's indexing ops")
+
+
+def test_a_join_gives_its_axis():
+    node = pt.concatenate([pt.ones((1, 2)), pt.ones((1, 3))], axis=1).owner
+    axis, parts = compat.join_parts(node.op, [x.eval(mode=PYTHON)[None] for x in node.inputs])
+    assert axis[0] == 1 and len(parts) == 2, changed("PyTensor's Join")
+
+
+def test_a_scan_gives_its_lags():
+    walk = pytensor.scan(
+        lambda last: last + 1, outputs_info=[pt.zeros(())], n_steps=3, return_updates=False
+    )
+    assert compat.scan_taps(node_of(walk, "Scan").op) == ([(-1,)], 0), changed("PyTensor's Scan")
+
+
+def test_nutpie_models_have_a_start_and_a_density():
+    fields = {field.name for field in dataclasses.fields(CompiledPyMCModel)}
+    assert {"initial_point_func", "logp_func"} <= fields, changed("nutpie's compiled model")
+
+
+def test_arviz_prints_our_elpd():
+    pointwise = xr.DataArray([-1.0, -2.5], dims="unit")
+    data = compat.elpd_data(pointwise, xr.zeros_like(pointwise), 0.5, 4000, 0.7)
+    assert "-3.50" in str(data), changed("ArviZ's ELPDData")
+
+
+def test_arviz_draws_on_our_axes():
+    from matplotlib.figure import Figure
+
+    first, second = Figure().subplots(2)
+    compat.draw_khat(np.array([0.1, 0.8]), 4000, 0.7, first, "C0", 10)
+    compat.draw_ecdf(np.linspace(0.05, 0.95, 10), 0.95, second, "C0", {"alpha": 0.2})
+    assert first.collections, changed("ArviZ's plot_khat")
+    assert second.lines and second.collections, changed("ArviZ's ECDF plot")
