@@ -1,4 +1,4 @@
-"""All that pmcheck uses of PyMC, PyTensor, ArviZ and nutpie that is private or undocumented.
+"""All that pmcheck uses of other libraries that is private or undocumented.
 
 The differences between their two generations are here too. ``tests/test_compat.py`` has a test for
 each item, which says what a new version has broken.
@@ -6,7 +6,7 @@ each item, which says what a new version has broken.
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp, _logcdf, _logprob
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, Op, Variable, rewrite_graph
 from pytensor.tensor import subtensor
 
 from pmcheck.groups import build, legacy
@@ -118,6 +118,49 @@ def jittered_start(model: pm.Model) -> list[Variable]:
     )
 
 
+def model_without(model: pm.Model, dropped: set[Variable]) -> pm.Model:
+    """Give a view of a model that lacks some variables, and shares all the others with it."""
+    view = object.__new__(type(model))
+    view.__dict__.update(model.__dict__)
+    view.named_vars = {name: v for name, v in model.named_vars.items() if v not in dropped}
+    view.free_RVs = [rv for rv in model.free_RVs if rv not in dropped]
+    view.deterministics = [v for v in model.deterministics if v not in dropped]
+    return view
+
+
+def with_axes_of(like: Variable, tensor: Variable) -> Variable:
+    """Name a tensor's axes as those of a `pymc.dims` variable are named, if ``like`` is one."""
+    if not hasattr(like.type, "dims"):
+        return tensor
+    from pytensor.xtensor import as_xtensor  # on PyTensor 2 its import warns
+
+    return like.type.filter_variable(as_xtensor(tensor, dims=like.type.dims))
+
+
+def without_named_axes(graphs: list[Variable]) -> list[Variable]:
+    """Rewrite graphs of `pymc.dims` variables as graphs of ordinary tensors."""
+    tensors = [x.values if hasattr(x.type, "dims") else x for x in graphs]
+    return rewrite_graph(tensors, include=("lower_xtensor",), clone=True)
+
+
+# Bambi
+
+
+def bambi_backend(model: Any) -> pm.Model:
+    """Give the PyMC model inside a built Bambi model."""
+    return model.backend.model
+
+
+def bambi_centring(model: Any) -> Iterator[tuple[str, list[str], NDArray]]:
+    """Give, for each formula with centred predictors, its intercept, slopes and their means."""
+    for built in model.backend.distributional_components.values():
+        part, design = built.component, built.design_matrix_without_intercept
+        if design is not None:
+            slopes = [term.alias or term.name for term in part.common_terms.values()]
+            intercept = part.intercept_term
+            yield intercept.alias or intercept.name, slopes, design.mean(axis=0)
+
+
 # PyTensor
 
 
@@ -177,12 +220,17 @@ def sampler_options(sampler: str) -> dict[str, Any]:
 
 
 def elpd_data(
-    pointwise: xr.DataArray, pareto_k: xr.DataArray, p: float, draws: int, good_k: float
+    pointwise: xr.DataArray,
+    pareto_k: xr.DataArray,
+    p: float,
+    draws: int,
+    good_k: float,
+    doubtful: bool = False,
 ) -> Any:
     """Make the result that ``az.loo`` would return."""
     elpd, size = float(pointwise.sum()), pointwise.size
     se = float((size * pointwise.var()) ** 0.5)
-    warning = bool((pareto_k > good_k).any())
+    warning = bool(doubtful or (pareto_k > good_k).any())
     if legacy():
         from arviz.stats.stats_utils import ELPDData
 

@@ -7,11 +7,13 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from pmcheck import reasons
 from pmcheck.errors import PmcheckError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Idata = Any  # InferenceData or DataTree
 
 
@@ -44,7 +46,16 @@ def get(idata: Idata, name: str) -> xr.Dataset | None:
             f"The group {name!r} has format version {group.attrs['format_version']}, and this "
             f"pmcheck reads up to {FORMAT_VERSION}. Upgrade pmcheck."
         )
+    if "reliable" in group and "reason" not in group and "format_version" in group.attrs:
+        group = _with_reasons(group)
     return group
+
+
+def _with_reasons(group: xr.Dataset) -> xr.Dataset:
+    """Migrate results of format 1, which say that a unit is unreliable and not why."""
+    reason = np.full(group["reliable"].shape, "", dtype=object)
+    reason[~group["reliable"].values & group["ess"].notnull().values] = reasons.UNKNOWN
+    return group.assign(reason=(group["reliable"].dims, reason))
 
 
 def require(idata: Idata, name: str, remedy: str) -> xr.Dataset:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pmcheck import groups
+from pmcheck import groups, labels
 from pmcheck.errors import PmcheckError, name_some, require_choice
+from pmcheck.fingerprint import same_fit
 
 METHODS = ("posterior", "ghosting", "nis", "iis", "loocv")
 # Results with the same values of these attributes answer the same question.
@@ -49,6 +50,14 @@ def same_question(a: xr.Dataset, b: xr.Dataset) -> bool:
     )
 
 
+def refits_for(idata: groups.Idata, group: xr.Dataset) -> xr.Dataset | None:
+    """Give the refits, if they answer the same question about the same fit as a group does."""
+    refits = groups.get(idata, "pvalues_loocv")
+    if refits is not None and same_question(group, refits) and same_fit(group, refits):
+        return refits
+    return None
+
+
 def best(idata: groups.Idata, method: str | None = None) -> xr.Dataset:
     """Give one method's results, or by default iIS with refits where it was unreliable.
 
@@ -60,8 +69,8 @@ def best(idata: groups.Idata, method: str | None = None) -> xr.Dataset:
     merged = base.compute().assign(
         method=xr.full_like(base["pvalue"].compute(), base.attrs["method"], dtype=object)
     )
-    refits = groups.get(idata, "pvalues_loocv")
-    if method is None and refits is not None and same_question(base, refits):
+    refits = refits_for(idata, base)
+    if method is None and refits is not None:
         refits = refits.compute()
         repaired = ~merged["reliable"] & refits["pvalue"].notnull()
         for name in set(merged) & set(refits):
@@ -89,12 +98,26 @@ def names(group: xr.Dataset, areas: xr.Dataset | None) -> list[str]:
     return [" / ".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in ids(group)]
 
 
+def in_order(idata: groups.Idata, group: xr.Dataset, values: Any, argument: str) -> np.ndarray:
+    """Give an argument that has a value for each unit of a result, in flat order."""
+    observed, areas = group["observed"], areas_of(idata, group)
+    axes: dict[str, list[Any]] = {str(dim): [group.get_index(dim)] for dim in observed.dims}
+    for dim, (index,) in axes.items():
+        if "_dim_" in dim and index.equals(pd.RangeIndex(len(index))):  # the model gave no labels
+            axes[dim] = []
+    if areas is not None:
+        axes["area"].append(areas["name"].values)
+    if observed.ndim > 1 and np.ndim(values) == 1 and not labels.has_several_levels(values):
+        return labels.in_order(values, {"unit": []}, (observed.size,), argument)
+    return labels.in_order(values, axes, observed.shape, argument).ravel()
+
+
 def locate(group: xr.Dataset, areas: xr.Dataset | None, unit: Any) -> int:
     """Find a unit's flat position from its id, or else from its name."""
-    labels, texts = ids(group), np.array(names(group, areas), dtype=object)
+    known, texts = ids(group), np.array(names(group, areas), dtype=object)
     for matches in (
-        [x == unit for x in labels.tolist()],
-        [str(x) == str(unit) for x in labels],
+        [x == unit for x in known.tolist()],
+        [str(x) == str(unit) for x in known],
         texts == str(unit),
     ):
         found = np.flatnonzero(matches)
@@ -102,7 +125,7 @@ def locate(group: xr.Dataset, areas: xr.Dataset | None, unit: Any) -> int:
             return int(found[0])
         if len(found):
             raise PmcheckError(
-                f"{unit!r} names {len(found)} units, with ids {name_some(labels[found])}. "
+                f"{unit!r} names {len(found)} units, with ids {name_some(known[found])}. "
                 "Give an id that is unique."
             )
-    raise PmcheckError(f"No unit has the id or name {unit!r}. The ids are {name_some(labels, 5)}.")
+    raise PmcheckError(f"No unit has the id or name {unit!r}. The ids are {name_some(known, 5)}.")

@@ -58,6 +58,8 @@ def fit(
     >>> idata = pmcheck.fit(pmcheck.disease_model(areas), random_seed=1)
     """
     model = find_model(None, model)
+    if not isinstance(model, pm.Model):
+        raise PmcheckError("Sample a Bambi model with its own fit method.")
     require_count("draws", draws)
     require_count("chains", chains)
     options: dict[str, Any] = {"tune": 600, "compute_convergence_checks": False}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import groups, results
+from pmcheck import groups, reasons, results
 from pmcheck.crossval.loocv import refit_pvalues
 from pmcheck.crossval.pvalues import UNRELIABLE, compute_pvalues
 from pmcheck.data.areas import Areas
@@ -70,7 +70,11 @@ def check(
         warnings.filterwarnings("ignore", f"{UNRELIABLE}|The model has no unit", PmcheckWarning)
         compute_pvalues(idata, model=model, progressbar=progressbar)
     iis, attrs = results.result(idata, "iis"), idata["posterior"].attrs
-    unreliable = (iis["observed"].notnull() & ~iis["reliable"]).values
+    found = iis["reason"].values
+    unreliable = np.isin(found, reasons.REFIT_MENDS)
+    if (others := (found != "") & ~unreliable).any():
+        why = reasons.explain(found[others], areas.names[others], "")
+        warn(f"{UNRELIABLE} for {others.sum()} areas, which a refit would not mend. {why}")
     if not unreliable.any():
         return idata
 
@@ -84,7 +88,10 @@ def check(
     else:
         try:
             options = {"executor": executor, "checkpoint": checkpoint, "progressbar": progressbar}
-            return refit_pvalues(idata, model=model, random_seed=random_seed, **options)
+            units = areas.ids[unreliable].tolist()
+            return refit_pvalues(
+                idata, model=model, units=units, random_seed=random_seed, **options
+            )
         except PmcheckError as error:  # the fit is worth keeping
             cause = f"They were not refitted. {str(error).rstrip('.')}"
     warn(

@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     "__main__", "cli", "workflow export", "plots", "checks inverse", "crossval", "refit", "report",
     "latent", "likelihood", "sampling", "models", "graph", "compat", "data results",
-    "numerics groups progress labels", "errors __init__",
+    "fingerprint", "numerics groups progress labels", "reasons", "errors __init__",
 ]  # fmt: skip
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer.split()}
 FORBIDDEN = {

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pmcheck import groups, results
-from pmcheck.crossval.fit import read_fit
+from pmcheck.crossval.fit import read_fit, warn_of
 from pmcheck.crossval.units import Units
-from pmcheck.errors import PmcheckError, require_choice
+from pmcheck.errors import PmcheckError, reads_a_model, require_choice
 from pmcheck.graph.draws import Draws, count_draws
 from pmcheck.likelihood.joint import JointDensity
 from pmcheck.models.record import source_of
@@ -62,22 +62,15 @@ def _centre(x: NDArray) -> NDArray:
 
 def _one_each(name: str, values: Any, units: Units) -> Any:
     """Validate an argument that has a value for each datum, and keep the observed ones."""
-    shape = units.shape
     if name == "adjacency":
-        matrix, size = sparse.csr_array(values), int(np.prod(shape))
-        if (
-            matrix.shape != (size, size)
-            or not (kept := matrix[units.positions][:, units.positions]).nnz
-        ):
-            raise PmcheckError(
-                f"adjacency must be a {size} x {size} matrix with at least one link."
-            )
-        return kept
-    values = np.asarray(values, dtype=float)
-    if values.shape != shape or not np.isfinite(kept := values.ravel()[units.positions]).all():
-        raise PmcheckError(
-            f"{name} must have a number for each value of {units.name} (shape {shape}), in order."
-        )
+        matrix = sparse.csr_array(units.pairs_in_order(values, name))
+        links = matrix[units.positions][:, units.positions]
+        if not links.nnz:
+            raise PmcheckError("adjacency must have at least one link between observations.")
+        return links
+    kept = units.in_order(values, name).astype(float).ravel()[units.positions]
+    if not np.isfinite(kept).all():
+        raise PmcheckError(f"{name} must have a number for each value of {units.name}.")
     if (kept <= 0).any() if name == "expected" else not np.ptp(kept):
         raise PmcheckError(
             "expected must be positive." if name == "expected" else "covariate must vary."
@@ -140,11 +133,12 @@ def _statistic(
     return own if callable(statistic) else built_in[statistic]
 
 
+@reads_a_model
 def discrepancy_check(
     idata: groups.Idata,
     statistic: str | Callable[[NDArray, Mapping[str, NDArray]], float] = "chi2",
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     expected: Any = None,
     covariate: Any = None,
@@ -165,7 +159,7 @@ def discrepancy_check(
     var_name : str, optional
         The observed variable, if the model has several.
     expected, covariate, adjacency : array_like, optional
-        For the SMRs, the correlation and Moran's I, in the order of the observed variable. A
+        For the SMRs, the correlation and Moran's I: labelled, or in the order of the data. A
         `disease_model` supplies its own expected counts and adjacency.
     random_seed : int or numpy.random.Generator, optional
 
@@ -181,6 +175,7 @@ def discrepancy_check(
     """
     fit = read_fit(idata, model, var_name or results.variable(idata))
     model, posterior, joint = fit.model, fit.posterior, fit.joint
+    warn_of(posterior.doubt)
     rng = np.random.default_rng(random_seed)
     given = {"expected": expected, "covariate": covariate, "adjacency": adjacency}
     measure = _statistic(statistic, given, model, Units(model, joint.target))

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from pmcheck import groups
 from pmcheck.checks.without import Without
 from pmcheck.crossval.integrals.compiled import ClosedForm
-from pmcheck.errors import PmcheckError, name_some, require_count
+from pmcheck.errors import PmcheckError, name_some, reads_a_model, require_count
 from pmcheck.graph.draws import take_draws
 from pmcheck.numerics import weights
 from pmcheck.numerics.jit import slices
@@ -26,11 +25,12 @@ _MOST_ELEMENTS = 20  # of a variable that a summary shows unasked
 _HELD_ELEMENTS = 2**19
 
 
+@reads_a_model
 def predictive_distribution(
     idata: groups.Idata,
     unit: Any,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     method: str = "iis",
     values: Sequence[float] | None = None,
     var_name: str | None = None,
@@ -115,11 +115,12 @@ def _predictive_density(held: Without, points: NDArray) -> NDArray:
     return total
 
 
+@reads_a_model
 def loo_summary(
     idata: groups.Idata,
     unit: Any,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     method: str = "iis",
     var_names: Sequence[str] | None = None,
     var_name: str | None = None,
@@ -186,11 +187,12 @@ def loo_summary(
     return table
 
 
+@reads_a_model
 def loo_posterior(
     idata: groups.Idata,
     unit: Any,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     method: str = "iis",
     draws: int | None = None,
     var_name: str | None = None,

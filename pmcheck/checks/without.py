@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
 from pmcheck import groups, results
-from pmcheck.crossval.fit import read_fit
+from pmcheck.crossval.fit import read_fit, warn_of
 from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.crossval.integrals.pointwise import Quadrature
 from pmcheck.crossval.methods import INTEGRATING, WEIGHTED, Methods
@@ -18,7 +17,6 @@ from pmcheck.crossval.refitter import RefitJob
 from pmcheck.crossval.units import Units
 from pmcheck.errors import require_choice, warn
 from pmcheck.graph.draws import Draws, count_draws, in_chunks
-from pmcheck.latent.find import find_conditional
 from pmcheck.models.record import source_of
 from pmcheck.numerics import weights
 from pmcheck.numerics.jit import cores
@@ -33,7 +31,7 @@ class Without:
         self,
         idata: groups.Idata,
         unit: Any,
-        model: pm.Model | None,
+        model: Any,
         method: str,
         random_seed: Any,
         var_name: str | None,
@@ -49,11 +47,12 @@ class Without:
         self.name = self.units.names()[self.unit]
         self.attrs = {"unit": self.name, "method": method, "var_name": self.units.name}
 
+        warn_of(self._fit.reuse if method == "loocv" else self._fit.doubt)
         self.conditional = None
         self._refitted: Draws | None = None
         total = self._fit.posterior.total
         if method in INTEGRATING:
-            self.conditional = find_conditional(self.joint, latent).conditional
+            self.conditional = self._fit.search(latent).conditional
         elif method == "loocv":
             self._refit(latent)
             total = settings.CHAINS * settings.DRAWS
@@ -71,8 +70,10 @@ class Without:
         )()
         seed = unit_seed(int(self.rng.integers(2**62)), self.unit)
         run = refitter.sample(self.unit, seed, cores())
-        self.conditional, self._refitted = refitter.conditional, run.draws
-        if not run.converged:
+        self._refitted = run.draws
+        if refitter.conditional_holds(run):
+            self.conditional = refitter.conditional
+        if run.reason:
             warn(
                 f"The refit without {self.name} has R-hat {run.rhat:.2f} and "
                 f"{run.divergences} divergences."
@@ -80,14 +81,15 @@ class Without:
 
     def _weigh(self, name: str) -> None:
         method = self._methods[name]
-        assert method.density is not None and method.restricting is not None
+        assert method.density is not None
         density = method.density.tails(self._prepared(method.density), [self.unit])[1]
         (self.log_weights,), (k,) = weights.normalise(-density)
         self.attrs["pareto_k"] = k
-        if not k <= weights.good_k(len(self.log_weights)) or method.restricting[self.unit]:
+        reason = method.ruled_out[self.unit]
+        if reason or not k <= weights.good_k(len(self.log_weights)):
             warn(
-                f"The weights for {self.name} are unreliable (Pareto k {k:.2f}). "
-                'Use method="loocv" for a refit.'
+                f"The weights for {self.name} are unreliable (Pareto k {k:.2f}"
+                f'{reason and "; it " + reason}). Use method="loocv" for a refit.'
             )
 
     def chunks(self) -> Iterator[tuple[slice, Draws]]:
@@ -116,7 +118,7 @@ class Without:
     @cached_property
     def _quadrature(self) -> Quadrature:
         assert self.conditional is not None
-        return Quadrature(self.joint, self.target, self.conditional, self.units.held_out)
+        return Quadrature(self.target, self.conditional, self.units.held_out)
 
     def redrawn(self, draws: Draws) -> Draws:
         """Give the draws with the latent value of the unit drawn afresh, if the method does so."""

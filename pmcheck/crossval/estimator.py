@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pmcheck import reasons
 from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.graph.draws import CHUNK_ELEMENTS, Draws
 from pmcheck.numerics import weights
@@ -16,6 +17,7 @@ from pmcheck.numerics.tiles import Tiles
 
 REPLICATES = 1000  # simulated for each unit, to give its quantiles
 QUANTILES = {"predicted_lower": 0.05, "predicted": 0.5, "predicted_upper": 0.95}
+_FEWEST_SIMULATED = 3  # outcomes in a simulated tail
 _FIRST_PASS_SHARE = 0.7  # of the time, for the progress bar
 
 Estimates = dict[str, NDArray]  # the variables of a result group, each of shape (units,)
@@ -23,11 +25,18 @@ Estimates = dict[str, NDArray]  # the variables of a result group, each of shape
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """Where a method's tails come from and, if it is weighted, the density that it divides by."""
+    """Where a method's tails come from and, if it is weighted, the density that it divides by.
+
+    ``has_mass`` and ``ruled_out`` have shape (units,). The latter holds the reasons that are known
+    before any estimate is made, or "".
+    """
 
     tails: Integral
+    has_mass: NDArray
+    ruled_out: NDArray
     density: Integral | None = None
-    restricting: NDArray | None = None  # marks the units for which no weights can be right
+    simulated: bool = False  # whether the tails count simulated outcomes
+    tail_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,6 @@ class Estimator:
 
     chains: int
     draws: int
-    discrete: bool
     seed: int = 0
     smooth: bool = True
 
@@ -104,15 +112,32 @@ class Estimator:
             log_weights, k = np.full(joint.shape, -np.log(total)), None
         else:
             log_weights, k = weights.normalise(-found[method.density][1], self.smooth)
-        values = weights.estimate(tails, log_weights, self.chains, self.discrete)
+        values = weights.estimate(tails, log_weights, self.chains, method.has_mass[units])
         if joint is not tails.density:
             values["elpd"] = weights.log_sum(joint + log_weights)
-        values["reliable"] = (values["ess"] >= weights.MIN_ESS) & np.isfinite(values["mcse"])
         if k is not None:
-            values["reliable"] &= k <= weights.good_k(total)
             values |= {"pareto_k": k, "lpd": weights.log_sum(joint) - np.log(total)}
-        if method.restricting is not None:
-            values["reliable"] &= ~method.restricting[units]
+
+        # An event that no draw simulated may still have a chance of one in the effective draws.
+        floor = 1 / values["ess"] if method.simulated else method.tail_error
+        smaller_tail = np.minimum(values["pvalue"], 1 - values["pvalue"])
+        numerical = floor + method.tails.relative_error * smaller_tail
+        values["mcse"] = np.hypot(values["mcse"], numerical)
+        thin_tail = values.pop("thin_tail")
+        if method.simulated:  # its error is plain to see, but it needs some outcomes
+            thin_tail = smaller_tail * values["ess"] < _FEWEST_SIMULATED
+        estimated = reasons.first_that_applies(
+            [
+                (reasons.NOT_FINITE, np.isnan(values["pvalue"])),
+                (reasons.PARETO_K, k is not None and ~(k <= weights.good_k(total))),
+                (reasons.FEW_DRAWS, ~(values["ess"] >= weights.MIN_ESS)),
+                (reasons.FAR_TAIL, thin_tail | ~np.isfinite(values["mcse"])),
+            ],
+            len(units),
+        )
+        known = method.ruled_out[units]
+        values["reason"] = np.where(known == "", estimated, known)
+        values["reliable"] = values["reason"] == ""
         return values, log_weights
 
 

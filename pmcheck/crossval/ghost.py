@@ -3,19 +3,19 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pmcheck import groups
-from pmcheck.crossval.fit import read_fit
-from pmcheck.errors import PmcheckError
-from pmcheck.latent.find import find_conditional
+from pmcheck.crossval.fit import read_fit, warn_of
+from pmcheck.errors import PmcheckError, reads_a_model
+from pmcheck.fingerprint import put_results
 
 
+@reads_a_model
 def regenerate_latent(
     idata: groups.Idata,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     latent: Any = None,
     random_seed: Any = None,
@@ -45,9 +45,9 @@ def regenerate_latent(
     """
     fit, rng = read_fit(idata, model, var_name), np.random.default_rng(random_seed)
     model, posterior = fit.model, fit.posterior
-    conditional = find_conditional(fit.joint, latent).conditional
+    conditional = fit.search(latent).conditional
     if conditional is None:
-        raise PmcheckError("The model has no unit-level latent effect, so there is none to redraw.")
+        raise PmcheckError("The model has no unit-level latent effect that can be redrawn.")
     parts = []
     for _, draws in posterior.chunks():
         name, values = conditional.regenerate(draws, rng)
@@ -61,4 +61,5 @@ def regenerate_latent(
     coords |= {dim: list(posterior.group[dim].values) for dim in ("chain", "draw")}
     attrs = {"integrated": conditional.description, "format_version": groups.FORMAT_VERSION}
     ghost = xr.Dataset({name: (("chain", "draw", *dims), values)}, coords, attrs)
-    return groups.put(idata, {"posterior_ghost": ghost})
+    warn_of(fit.doubt)
+    return put_results(idata, {"posterior_ghost": ghost}, posterior.fingerprint)

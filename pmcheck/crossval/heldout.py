@@ -50,6 +50,10 @@ class HeldOut:
         """Say whether `tails` counts simulated outcomes, for want of a closed form."""
         return False
 
+    def has_mass(self, target: Likelihood) -> NDArray:
+        """Mark the (units,) whose observed value has a probability, and not a density."""
+        return target.family.has_mass
+
     def tails(
         self, target: Likelihood, inputs: Inputs, simulated: NDArray, units: Any = ALL
     ) -> tuple[Tails, NDArray]:
@@ -93,6 +97,10 @@ class GroupTotals(HeldOut):
     def is_simulated(self, target: Likelihood) -> bool:
         """Say whether the family lacks a closed form for totals."""
         return not (isinstance(target.family, Parametric) and target.family.has_total)
+
+    def has_mass(self, target: Likelihood) -> NDArray:
+        """Mark all totals if they are discrete, or are simulated: ties are then counted."""
+        return np.full(self.count, target.family.discrete or self.is_simulated(target))
 
     def tails(
         self, target: Likelihood, inputs: Inputs, simulated: NDArray, units: Any = ALL

@@ -5,19 +5,17 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
+from pmcheck import fingerprint, reasons, results
 from pmcheck import groups as idata_groups
-from pmcheck import results
 from pmcheck.crossval.estimator import QUANTILES
 from pmcheck.crossval.fit import read_fit
-from pmcheck.crossval.pvalues import refuse_to_mix
+from pmcheck.crossval.pvalues import describe_if_needed, refuse_to_mix
 from pmcheck.crossval.refitter import RefitJob
 from pmcheck.crossval.units import Units
-from pmcheck.errors import PmcheckError, name_some, require_count, warn
+from pmcheck.errors import PmcheckError, reads_a_model, require_count, warn
 from pmcheck.groups import Idata
-from pmcheck.models.record import describe
 from pmcheck.refit.checkpoint import Checkpoint, digest
 from pmcheck.refit.runner import as_executor, run_units
 from pmcheck.refit.settings import CHAINS, DRAWS, TUNE
@@ -29,10 +27,11 @@ _NUMBERS = (
 )
 
 
+@reads_a_model
 def refit_pvalues(
     idata: Idata,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     units: str | Iterable[Any] = "unreliable",
     draws: int | None = None,
     executor: Any = None,
@@ -53,7 +52,7 @@ def refit_pvalues(
     ----------
     idata : InferenceData or DataTree
         The full fit, from whose draws the refits start.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context, or the built-in model that ``idata`` records.
     units : "unreliable", "all" or list
         The units that importance sampling failed on and that have no reliable refit yet, all
@@ -93,15 +92,22 @@ def refit_pvalues(
     layout = Units(model, fit.joint.target, groups, restandardise)
     job = RefitJob.of(model, fit.joint, latent, layout.held_out, draws)
     refuse_to_mix(idata, layout)
+    if fit.reuse is not None:
+        why = reasons.explain([fit.reuse.reason], [""], "", fit.reuse)
+        raise PmcheckError(f"A refit would not leave the observation out. {why}")
+    fit.warn_of_potentials()
     conditional = job.read()[1]
     attrs = {
         "method": "loocv",
+        "fit": posterior.fingerprint,
         "integrated": conditional.description if conditional else "nothing",
         "restandardised": int(layout.held_out.restandardised),
     }
     empty = {name: np.full(len(layout), np.nan) for name in _NUMBERS}
-    group = layout.dataset(empty | {"reliable": np.zeros(len(layout), bool)}, **attrs)
-    if (earlier := idata_groups.get(idata, "pvalues_loocv")) is not None:
+    empty |= {"reliable": np.zeros(len(layout), bool), "reason": np.full(len(layout), "", object)}
+    group = layout.dataset(empty, **attrs)
+    earlier = idata_groups.get(idata, "pvalues_loocv")
+    if earlier is not None and fingerprint.same_fit(earlier, group):
         _require_same(earlier, group, "refits", "delete the group pvalues_loocv")
         group = earlier.compute().copy(deep=True)
     chosen = _select(idata, units, layout, group)
@@ -125,15 +131,16 @@ def refit_pvalues(
         job, chosen, names, saved.seed if saved else seed, pool, saved, progressbar
     )
     for unit, result in finished.items():
-        for name in (*_NUMBERS, "reliable"):
+        # A checkpoint of format 1 has no reasons.
+        result.setdefault("reason", "" if result["reliable"] else reasons.UNKNOWN)
+        for name in (*_NUMBERS, "reliable", "reason"):
             group[name].values.flat[layout.positions[unit]] = result[name]
-    new = {} if "areas" in idata_groups.names(idata) else describe(model, posterior.group)
-    idata_groups.put(idata, new | {"pvalues_loocv": group})
-    if doubtful := [names[unit] for unit in sorted(finished) if not finished[unit]["reliable"]]:
-        warn(
-            f"The refits of {name_some(doubtful)} did not converge well: see rhat, divergences "
-            "and ess in pvalues_loocv. Refit them with more draws, or reparameterise the model."
-        )
+    new = describe_if_needed(idata, posterior) | {"pvalues_loocv": group}
+    fingerprint.put_results(idata, new, posterior.fingerprint)
+    if bad := [unit for unit in sorted(finished) if not finished[unit]["reliable"]]:
+        found = [finished[unit]["reason"] for unit in bad]
+        why = reasons.explain(found, [names[unit] for unit in bad], "Refit them with more draws")
+        warn(f"{len(bad)} of {len(finished)} refits are unreliable. {why}")
     return idata
 
 
@@ -158,6 +165,11 @@ def _select(idata: Idata, units: Any, layout: Units, refits: xr.Dataset) -> list
         raise PmcheckError(
             "To know which units are unreliable, call pmcheck.compute_pvalues(idata) first. "
             'Or give units="all", or a list.'
+        )
+    if not fingerprint.same_fit(weighted, refits):
+        raise PmcheckError(
+            "The p-values in idata are of other draws than its posterior holds. Call "
+            "pmcheck.compute_pvalues(idata) again first."
         )
     _require_same(weighted, refits, "p-values", "list the units")
     trusted = weighted["reliable"].values | refits["reliable"].values

@@ -1,12 +1,13 @@
 """The four methods, each as a choice of tails and of weights for the one estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pmcheck import reasons
 from pmcheck.crossval.estimator import Method
 from pmcheck.crossval.heldout import HeldOut
 from pmcheck.crossval.integrals.choose import as_drawn, integrated
@@ -14,13 +15,13 @@ from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.crossval.integrals.pointwise import MonteCarlo
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import Draws
-from pmcheck.graph.traverse import is_real
 from pmcheck.latent.conditional import Conditional
 from pmcheck.likelihood.family import ALL
 from pmcheck.likelihood.joint import JointDensity
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.likelihood.support import restricts
 from pmcheck.numerics.weights import Tails
+from pmcheck.reasons import Doubt
 
 INTEGRATING = ("ghosting", "iis")
 WEIGHTED = ("nis", "iis")
@@ -53,8 +54,13 @@ class Methods:
     """Builds each method, with integrals by quadrature. Methods share what they can."""
 
     def __init__(
-        self, joint: JointDensity, conditional: Conditional | None, held_out: HeldOut
+        self,
+        joint: JointDensity,
+        conditional: Conditional | None,
+        held_out: HeldOut,
+        doubt: Doubt | None = None,
     ) -> None:
+        self._ruled_out = np.full(held_out.count, doubt.reason if doubt else "", dtype=object)
         if conditional is not None and not held_out.allows(conditional):
             raise PmcheckError("restandardise needs each count to have a latent value of its own.")
         self.joint, self.conditional, self.held_out = joint, conditional, held_out
@@ -70,7 +76,7 @@ class Methods:
         key = target, integrate and self.conditional is not None
         if key not in self._made:
             if integrate and self.conditional is not None:
-                self._made[key] = integrated(self.joint, target, self.conditional, self.held_out)
+                self._made[key] = integrated(target, self.conditional, self.held_out)
             else:
                 self._made[key] = as_drawn(target, self.held_out)
         return self._made[key]
@@ -78,22 +84,35 @@ class Methods:
     def _for(self, method: str, target: Likelihood) -> Integral:
         return self.integral(target, method in INTEGRATING)
 
+    def unweighted(self, tails: Integral) -> Method:
+        """Give the plain average of some tails."""
+        target, held_out = self.joint.target, self.held_out
+        return Method(
+            tails,
+            held_out.has_mass(target),
+            self._ruled_out,
+            simulated=held_out.is_simulated(target),
+            tail_error=target.family.tail_error,
+        )
+
     def __getitem__(self, method: str) -> Method:
         target = self.joint.target
         if method not in WEIGHTED:
-            return Method(self._for(method, target))
+            return self.unweighted(self._for(method, target))
         density = self._for(method, target)
         if self.held_out.restandardised:
             density = Tilted(density, target, self.held_out)
-        return Method(self._for(method, self.predicted), density, self._restricting(method))
+        ruled_out = self._ruled_out.copy()
+        ruled_out[self._restricting(method) & (ruled_out == "")] = reasons.RESTRICTS
+        plain = self.unweighted(self._for(method, self.predicted))
+        return replace(plain, density=density, ruled_out=ruled_out)
 
     def _restricting(self, method: str) -> NDArray:
         """Mark the (units,) that rule out values of a variable which the method leaves as drawn."""
         joint, found = self.joint, np.zeros(self.joint.target.size, bool)
         conditional = self.conditional if method in INTEGRATING else None
         for rv, value in joint.graph.values.items():
-            # Integration frees the latent variable, and with it the hyperparameters.
-            if conditional is None or not (is_real(rv) or value is conditional.node):
+            if conditional is None or not conditional.frees(value):
                 found |= restricts(joint, rv)
         return self.held_out.by_unit(found) > 0
 
@@ -102,13 +121,18 @@ class PublishedMethods(Methods):
     """Integrals by Monte Carlo: one draw for ghosting, and for iIS two separate sets."""
 
     def __init__(
-        self, joint: JointDensity, conditional: Conditional | None, held_out: HeldOut, samples: int
+        self,
+        joint: JointDensity,
+        conditional: Conditional | None,
+        held_out: HeldOut,
+        doubt: Doubt | None,
+        samples: int,
     ) -> None:
-        super().__init__(joint, conditional, held_out)
+        super().__init__(joint, conditional, held_out, doubt)
         self._samples = {"ghosting": 1, "iis": samples}
 
     def _for(self, method: str, target: Likelihood) -> Integral:
         if self.conditional is None or method not in INTEGRATING:
             return super()._for(method, target)
         samples = self._samples[method]
-        return MonteCarlo(self.joint, target, self.conditional, self.held_out, samples)
+        return MonteCarlo(target, self.conditional, self.held_out, samples)

@@ -4,27 +4,29 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from pmcheck import fingerprint, progress, reasons, results
 from pmcheck import groups as idata_groups
-from pmcheck import progress, results
 from pmcheck.crossval.estimator import Estimates, Estimator
-from pmcheck.crossval.fit import read_fit
+from pmcheck.crossval.fit import Fit, read_fit
 from pmcheck.crossval.methods import INTEGRATING, WEIGHTED, Methods, PublishedMethods
 from pmcheck.crossval.units import Units
-from pmcheck.errors import PmcheckError, name_some, require_choice, require_count, warn
+from pmcheck.errors import PmcheckError, reads_a_model, require_choice, require_count, warn
+from pmcheck.graph.posterior import Posterior
 from pmcheck.groups import Idata
-from pmcheck.latent.find import Search, find_conditional
+from pmcheck.latent.find import Search
 from pmcheck.models.record import describe
 
 UNRELIABLE = "These p-values cannot be trusted"
 
 
+@reads_a_model
 def compute_pvalues(
     idata: Idata,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     var_name: str | None = None,
     methods: Sequence[str] = ("posterior", "ghosting", "nis", "iis"),
     latent: Any = None,
@@ -46,7 +48,7 @@ def compute_pvalues(
     ----------
     idata : InferenceData or DataTree
         With a ``posterior`` group from ``model``. It may be opened lazily from disk.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         By default, the model in context, or the built-in model that ``idata`` records.
     var_name : str, optional
         The observed variable, if the model has several.
@@ -56,7 +58,8 @@ def compute_pvalues(
         found from the model. Either way the conditional is checked against the joint density.
     groups : str or array_like, optional
         Leave out whole groups, and give one p-value for each group's total: a dimension of the
-        observed variable, or a label for each observation.
+        observed variable, or a label for each observation. A pandas or xarray object is matched
+        by its labels, here and wherever an argument has a value for each unit.
     restandardise : bool or array_like, default False
         For internally standardised Poisson counts: rescale the expected counts when an area is
         left out (Stern & Cressie 2000, section 4.1). For your own model, pass the expected
@@ -79,10 +82,15 @@ def compute_pvalues(
     InferenceData or DataTree
         With a group ``pvalues_<method>`` for each method. A second call replaces them.
 
+    Raises
+    ------
+    PmcheckError
+        If the draws are not from this model's posterior, or the likelihood is no distribution.
+
     Warns
     -----
     PmcheckWarning
-        Naming the units whose estimates are unreliable.
+        Naming the units whose estimates are unreliable, the cause and the remedy.
 
     Examples
     --------
@@ -107,14 +115,14 @@ def compute_pvalues(
         integrating = any(method in INTEGRATING for method in methods)
         search = Search(None, {})
         if integrating:
-            search = find_conditional(joint, latent, units.held_out.unit_of)
+            search = fit.search(latent, units.held_out.unit_of)
         if integration == "monte_carlo":
             builder: Methods = PublishedMethods(
-                joint, search.conditional, units.held_out, n_regenerated
+                joint, search.conditional, units.held_out, fit.doubt, n_regenerated
             )
         else:
-            builder, seed = Methods(joint, search.conditional, units.held_out), 0
-        estimator = Estimator(posterior.chains, posterior.draws, units.discrete, seed, smooth)
+            builder, seed = Methods(joint, search.conditional, units.held_out, fit.doubt), 0
+        estimator = Estimator(posterior.chains, posterior.draws, seed, smooth)
         with progress.bar("P-values", 1, progressbar) as advance:
             found = estimator.run(
                 {method: builder[method] for method in methods},
@@ -122,6 +130,8 @@ def compute_pvalues(
                 np.arange(len(units)),
                 advance,
             )
+        if "iis" in found and search.conditional is not None:
+            _fall_back(found["iis"], fit, units, estimator)
 
     new = {}
     for method in methods:
@@ -139,10 +149,35 @@ def compute_pvalues(
     if integrating and search.conditional is None:
         _warn_nothing_integrated(search, units)
     leading = max(methods, key=results.METHODS.index)
-    _warn_unreliable(leading, found[leading], units)
-    if not extend_inferencedata or "areas" not in idata_groups.names(idata):
-        new |= describe(fit.model, posterior.group)
-    return idata_groups.put(idata, new) if extend_inferencedata else idata_groups.build(new)
+    fit.warn_of_potentials()
+    _warn_unreliable(leading, found[leading], units, fit)
+    new |= describe_if_needed(idata if extend_inferencedata else None, posterior)
+    into = idata if extend_inferencedata else idata_groups.build({})
+    return fingerprint.put_results(into, new, posterior.fingerprint)
+
+
+def _fall_back(values: Estimates, fit: Fit, units: Units, estimator: Estimator) -> None:
+    """Give plain weights to the units whose integral did not converge."""
+    failed = np.flatnonzero(np.isnan(values["pvalue"]))
+    if len(failed):
+        plain = {"nis": Methods(fit.joint, None, units.held_out, fit.doubt)["nis"]}
+        found = estimator.run(plain, fit.posterior.chunks(fit.joint.target.size), failed)["nis"]
+        for name, array in values.items():
+            array[failed] = found[name]
+
+
+def describe_if_needed(idata: Idata | None, posterior: Posterior) -> dict[str, xr.Dataset]:
+    """Give a built-in model's ``areas`` group, unless ``idata`` has that of these draws."""
+    record = None if idata is None else idata_groups.get(idata, "areas")
+    if record is not None:
+        earlier = (results.result(idata, method) for method in results.available(idata))
+        if all(x.attrs.get("fit", posterior.fingerprint) == posterior.fingerprint for x in earlier):
+            return {}
+    new = describe(posterior.model, posterior.group)
+    for group in new.values():  # the version also says which transforms the draws were made under
+        if not posterior.same_transforms:
+            group.attrs["format_version"] = 1
+    return new
 
 
 def _warn_nothing_integrated(search: Search, units: Units) -> None:
@@ -162,6 +197,13 @@ def refuse_to_mix(idata: Idata, units: Units) -> None:
     for method in results.available(idata):
         theirs = results.result(idata, method).attrs
         if any(theirs[key] != ours[key] for key in ("var_name", "held_out")):
+            same_variable = theirs["var_name"] == ours["var_name"]
+            if same_variable and theirs["held_out"] == "group":
+                raise PmcheckError(
+                    "idata already holds p-values for groups. To go on with those, pass the same "
+                    "groups= here. For single observations, use extend_inferencedata=False or a "
+                    "copy of idata made before the first call."
+                )
             raise PmcheckError(
                 f"idata already holds p-values for each {theirs['held_out']} of "
                 f"{theirs['var_name']}, and these would be for each {ours['held_out']} of "
@@ -170,15 +212,18 @@ def refuse_to_mix(idata: Idata, units: Units) -> None:
             )
 
 
-def _warn_unreliable(method: str, values: Estimates, units: Units) -> None:
+def _warn_unreliable(method: str, values: Estimates, units: Units, fit: Fit) -> None:
     """Warn once, for the best method computed: the others are there to be compared with it."""
     bad = np.flatnonzero(~values["reliable"])
-    if len(bad):
-        if "pareto_k" in values:
-            bad = bad[np.argsort(-values["pareto_k"][bad], kind="stable")]
-        warn(
-            f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}: Pareto k too high, too "
-            "few effective draws, or an observation that rules out values of a parameter): "
-            f"{name_some(np.array(units.names())[bad])}. Refit them "
-            "with pmcheck.refit_pvalues(idata), or sample more draws."
-        )
+    if not len(bad):
+        return
+    if "pareto_k" in values:
+        bad = bad[np.argsort(-values["pareto_k"][bad], kind="stable")]
+    options = ""
+    if units.held_out.kind == "group":
+        options = ", groups=...) with the same groups"
+    elif units.held_out.restandardised:
+        options = ", restandardise=...) with the same value"
+    refit = f"Refit them with pmcheck.refit_pvalues(idata{options or ')'}, or sample more draws"
+    why = reasons.explain(values["reason"][bad], np.array(units.names())[bad], refit, fit.doubt)
+    warn(f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}). {why}")

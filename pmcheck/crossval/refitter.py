@@ -10,14 +10,14 @@ import pytensor
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from pmcheck.crossval.estimator import Estimator, Method
+from pmcheck.crossval.estimator import Estimator
 from pmcheck.crossval.heldout import HeldOut
 from pmcheck.crossval.methods import Methods
-from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import in_chunks
 from pmcheck.graph.model import graph_of
 from pmcheck.latent.conditional import Conditional
 from pmcheck.latent.find import find_conditional
+from pmcheck.latent.verify import holds_at_all_draws
 from pmcheck.likelihood.joint import JointDensity
 from pmcheck.refit.runner import Result
 from pmcheck.refit.sampler import Run, Sampler
@@ -48,12 +48,7 @@ class RefitJob:
         graph = graph_of(self.model)
         reference = {value: self.reference[value.name] for value in graph.values.values()}
         joint = JointDensity(graph, reference, self.var_name)
-        try:
-            conditional = find_conditional(joint, self.latent, self.held_out.unit_of).conditional
-        except PmcheckError:
-            if self.latent is not None:
-                raise
-            return joint, None
+        conditional = find_conditional(joint, self.latent, self.held_out.unit_of).conditional
         if conditional is None or not self.held_out.allows(conditional):
             return joint, None
         return joint, conditional
@@ -71,8 +66,8 @@ class Refitter:
         self.joint, self.conditional = job.read()
         methods = Methods(self.joint, self.conditional, job.held_out)
         self._methods = {
-            "plain": Method(methods.integral(methods.predicted, integrate=False)),
-            "integrated": Method(methods.integral(methods.predicted, integrate=True)),
+            "plain": methods.unweighted(methods.integral(methods.predicted, integrate=False)),
+            "integrated": methods.unweighted(methods.integral(methods.predicted, integrate=True)),
         }
 
         target, densities = self.joint.target, dict(self.joint.graph.log_densities)
@@ -97,15 +92,21 @@ class Refitter:
         switches = [held_out.kept(unit).astype(float), np.array(held_out.refit_setting(unit))]
         return self._sampler.run(switches, seed, self._job.draws, TUNE, CHAINS, cores, stop)
 
+    def conditional_holds(self, run: Run) -> bool:
+        """Verify the conditional at a refit's draws, which go where the full fit's may not."""
+        chunks = in_chunks(run.draws, self.joint.target.size)
+        return self.conditional is None or holds_at_all_draws(self.conditional, chunks)
+
     def __call__(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Result:
         """Refit, and average the unit's tails over the new draws."""
         run, target = self.sample(unit, seed, cores, stop), self.joint.target
-        estimator = Estimator(CHAINS, self._job.draws, target.family.discrete, seed)
+        estimator = Estimator(CHAINS, self._job.draws, seed)
         found = estimator.run(self._methods, in_chunks(run.draws, target.size), np.array([unit]))
         values = found["integrated"]
-        if not np.isfinite(values["mcse"]).all():
+        if np.isnan(values["pvalue"]).any() or not self.conditional_holds(run):
             values = found["plain"]
         result = {name: value.item() for name, value in values.items()}
         result |= {f"{name}_plain": found["plain"][name].item() for name in ("pvalue", "mcse")}
-        result["reliable"] &= run.converged
+        result["reason"] = run.reason or result["reason"]
+        result["reliable"] = not result["reason"]
         return result | {"rhat": run.rhat, "divergences": run.divergences}

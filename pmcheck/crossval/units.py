@@ -12,6 +12,7 @@ from pmcheck import groups as idata_groups
 from pmcheck import results
 from pmcheck.crossval.heldout import GroupTotals, HeldOut, Restandardised
 from pmcheck.errors import PmcheckError, name_some
+from pmcheck.labels import in_order
 from pmcheck.likelihood.families.poisson import Poisson
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.models.record import source_of
@@ -43,9 +44,13 @@ class Units:
             shape, dims = (len(self._source.areas),), ("area",)
             self.positions = self._source.counted
         self.coords = {}
+        self._axes: dict[str, list[Any]] = {}  # the labels that the user gave, if any
         for axis, (dim, length) in enumerate(zip(dims or [None] * len(shape), shape, strict=True)):
-            labels = model.coords.get(dim) or range(length)
-            self.coords[dim or f"{target.name}_dim_{axis}"] = _labels(labels)
+            given, dim = model.coords.get(dim), dim or f"{target.name}_dim_{axis}"
+            self.coords[dim] = _labels(given or range(length))
+            self._axes[dim] = [given] if given else []
+        if (areas := self._areas()) is not None:
+            self._axes["area"].append(areas["name"].values)
 
         self.held_out = HeldOut(np.arange(target.size))
         if groups is not None:
@@ -59,6 +64,17 @@ class Units:
         """Give the shape of a result."""
         return tuple(map(len, self.coords.values()))
 
+    def in_order(self, values: Any, argument: str) -> NDArray:
+        """Give an argument that has a value for each observation, in the result's shape."""
+        return in_order(values, self._axes, self.shape, argument)
+
+    def pairs_in_order(self, values: Any, argument: str) -> Any:
+        """Give a matrix that has a row and a column for each observation."""
+        size, labels = int(np.prod(self.shape)), next(iter(self._axes.values()))
+        if len(self._axes) > 1:
+            labels = [results.ids(self.dataset({}))] if all(self._axes.values()) else []
+        return in_order(values, {"row": labels, "column": labels}, (size, size), argument)
+
     def _grouped(self, groups: Any) -> GroupTotals:
         """Make the groups the units."""
         dims, shape = list(self.coords), self.shape
@@ -71,12 +87,12 @@ class Units:
             dim, labels = groups, self.coords[groups]
             codes = np.indices(shape)[dims.index(groups)].ravel()
         else:
-            if np.shape(groups) != shape or pd.isna(np.asarray(groups)).any():
-                raise PmcheckError(
-                    f"groups must hold a label for each value of {self.name} (shape {shape}), with "
-                    f"none missing. It has shape {np.shape(groups)}."
-                )
-            dim, (codes, labels) = "group", pd.factorize(np.ravel(groups))
+            groups = self.in_order(groups, "groups").ravel()
+            if any(isinstance(label, list | set | np.ndarray) for label in groups):
+                raise PmcheckError("groups holds lists. Each observation takes one label.")
+            if pd.isna(groups).any():
+                raise PmcheckError(f"groups lacks a label for some values of {self.name}.")
+            dim, (codes, labels) = "group", pd.factorize(groups)
         self.coords = {dim: _labels(labels)}
         self.positions, unit_of = np.unique(codes[self.positions], return_inverse=True)
         return GroupTotals(unit_of)
@@ -92,8 +108,8 @@ class Units:
                     "them as restandardise=expected."
                 )
             expected = self._source.areas.expected
-        expected = np.asarray(expected, dtype=float)
-        if expected.shape != self.shape or not (expected.ravel()[self.positions] > 0).all():
+        expected = self.in_order(expected, "restandardise").astype(float)
+        if not (expected.ravel()[self.positions] > 0).all():
             raise PmcheckError(
                 f"restandardise needs a positive expected count for each value of {self.name}."
             )
@@ -103,8 +119,9 @@ class Units:
         return len(self.positions)
 
     def laid_out(self, values: NDArray) -> NDArray:
-        """Put one value a unit in its place. Places without a unit get NaN, or False."""
-        whole = np.full(self.shape, False if values.dtype == bool else np.nan)
+        """Put one value a unit in its place. Places without a unit get NaN, False or ""."""
+        blank = {"b": False, "O": ""}.get(values.dtype.kind, np.nan)
+        whole = np.full(self.shape, blank, dtype=object if blank == "" else None)
         whole.flat[self.positions] = values
         return whole
 

@@ -1,7 +1,6 @@
 """Runs the nodes of a PyTensor graph on a batch of draws. Values have shape (draws, ...)."""
 
 from collections.abc import Iterable
-from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,16 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import DenseTensorType
 
 from pmcheck import compat
+from pmcheck.graph.agreement import run_if_agreed
 from pmcheck.graph.draws import Draws
-from pmcheck.graph.ops import batched, pad_axes, perform
+from pmcheck.graph.ops import pad_axes, perform
 from pmcheck.graph.traverse import needed_inputs, special_base, upstream
 
-_PERFORMING = RLock()  # some `perform` methods keep state
 _MOST_REJECTIONS = 1000  # enough wherever the bounds hold 1% of the mass
+
+
+class ShapeVariesError(ValueError):
+    """A variable has other shapes at other draws, so they cannot be evaluated together."""
 
 
 def fill(order: Iterable[Variable], values: Draws, rng: np.random.Generator, rows: int) -> None:
@@ -55,7 +58,7 @@ def run_node(node: Apply, values: Draws, rng: np.random.Generator, rows: int) ->
     elif base is Scan and not is_random:
         results = _run_scan(op, inputs, rng, rows)
     elif base is not Scan and SparseTensorType not in input_types:
-        results = batched(op, node, *inputs)
+        results = run_if_agreed(node, inputs)
     if results is None:
         needed_rows = rows if is_random else max(map(len, inputs), default=1)
         each = [_perform_row(node, inputs, row, rng) for row in range(needed_rows)]
@@ -70,6 +73,8 @@ def stack_rows(variable: Variable, rows: list[Any]) -> Any:
         return rows
     if len(rows) == 1:
         return np.asarray(rows[0])[None]
+    if any(np.shape(row) != np.shape(rows[0]) for row in rows):
+        raise ShapeVariesError(f"the shape of {variable} differs between draws")
     return np.stack(rows)
 
 
@@ -91,8 +96,7 @@ def _perform_row(node: Apply, inputs: list[Any], row: int, rng: np.random.Genera
         elif isinstance(variable.type, DenseTensorType):
             value = np.asarray(value, variable.dtype)
         plain.append(value)
-    with _PERFORMING:
-        return perform(node, plain)
+    return perform(node, plain)
 
 
 def _draw(node: Apply, inputs: list[Any], rng: np.random.Generator, rows: int) -> list[Any]:

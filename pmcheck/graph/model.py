@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph import Variable
-from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomType
 
 from pmcheck import compat
 from pmcheck.errors import PmcheckError, name_some
@@ -52,22 +52,25 @@ class ModelGraph:
     observed : list of Observed
     """
 
-    def __init__(self, model: pm.Model) -> None:
-        if any(not isinstance(rv.type, TensorType) for rv in model.basic_RVs):
-            raise PmcheckError(
-                "The model uses pymc.dims variables, which pmcheck cannot read. Write it with "
-                "ordinary PyMC distributions and dims=."
-            )
+    def __init__(self, model: pm.Model, keep_imputed: bool = False) -> None:
         factors = model.basic_RVs + model.potentials
+        for rv in model.observed_RVs:
+            if any(isinstance(v.type, RandomType) for v in upstream([model.rvs_to_values[rv]])):
+                raise PmcheckError(
+                    f"The data of {rv.name} are random, as a pm.Minibatch is. Pass a model that "
+                    "observes all the data, with draws from its posterior."
+                )
         self._parents = set(upstream(x for factor in factors for x in factor.owner.inputs))
         split = {rv: _split_from(model, rv) for rv in model.observed_RVs}
         positions = {rv: _positions(model, name) for rv, name in split.items() if name}
 
         # An imputed value that nothing depends on integrates out exactly, so a constant serves.
+        # But PyMC gives the observed part of a multivariate variable the density of the whole.
         imputed = {}
         for rv, where in positions.items():
             unseen = model[f"{split[rv]}_unobserved"]
-            if unseen not in self._parents:
+            multivariate = getattr(compat.whole_distribution(rv).owner.op, "ndim_supp", 0)
+            if not (keep_imputed or multivariate or unseen in self._parents):
                 first_datum = model.rvs_to_values[rv].data[0]
                 imputed[unseen] = pt.constant(np.full((where < 0).sum(), first_datum))
         self.free = [rv for rv in model.free_RVs if rv not in imputed]
@@ -152,7 +155,7 @@ class ModelGraph:
                 if observed.rv in self._parents:
                     raise PmcheckError(
                         f"Other parts of the model take {observed.name} as an input, so one of "
-                        "its values cannot be left out. Give those parts the data as pm.Data."
+                        "its values cannot be left out. Write the dependence as a latent effect."
                     )
                 return observed
         raise PmcheckError(
@@ -192,12 +195,16 @@ def _positions(model: pm.Model, name: str) -> NDArray:
     return np.where(present, np.cumsum(present).reshape(present.shape) - 1, -1)
 
 
-_GRAPHS: WeakKeyDictionary[pm.Model, tuple[list[Variable], ModelGraph]] = WeakKeyDictionary()
+_GRAPHS: WeakKeyDictionary[pm.Model, tuple[list[Variable], dict[bool, ModelGraph]]]
+_GRAPHS = WeakKeyDictionary()
 
 
-def graph_of(model: pm.Model) -> ModelGraph:
+def graph_of(model: pm.Model, keep_imputed: bool = False) -> ModelGraph:
     """Read a model, once for as long as it keeps the same variables."""
     variables = list(model.named_vars.values())
     if model not in _GRAPHS or _GRAPHS[model][0] != variables:
-        _GRAPHS[model] = variables, ModelGraph(model)
-    return _GRAPHS[model][1]
+        _GRAPHS[model] = variables, {}
+    graphs = _GRAPHS[model][1]
+    if keep_imputed not in graphs:
+        graphs[keep_imputed] = ModelGraph(model, keep_imputed)
+    return graphs[keep_imputed]

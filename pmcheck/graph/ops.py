@@ -1,17 +1,21 @@
 """NumPy versions of PyTensor's common operations, for values with a leading batch axis.
 
 That axis has length one for a value shared by the whole batch. A rule returns None to hand a
-case back to PyTensor's own ``perform``, which is always right but runs once a row.
+case back to PyTensor, which runs once a row. `agreement` holds every rule to PyTensor's result.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce, singledispatch
+from threading import RLock
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import pytensor
 import scipy.special
 from numpy.typing import NDArray
 from pytensor.graph import Apply
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor import basic, blockwise, elemwise, extra_ops, math, subtensor
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import linalg
@@ -21,16 +25,53 @@ from pmcheck.numerics.scatter import add_up
 
 Outputs = list[Any] | None
 
+_PERFORMING = RLock()  # some `perform` methods keep state
+_FUNCTIONS: WeakKeyDictionary[Apply, Any] = WeakKeyDictionary()
+_HELPER_NODES: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
+
 
 def perform(node: Apply, inputs: list[Any]) -> list[Any]:
     """Run a node on plain values, as PyTensor's Python backend does."""
     storage: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, inputs, storage)
+    with _PERFORMING:
+        if isinstance(node.op, blockwise.Blockwise):
+            return _perform_blockwise(node, inputs)
+        try:
+            node.op.perform(node, inputs, storage)
+        except (NotImplementedError, MethodNotDefined):  # a lazy op, or one written only in C
+            return _compiled(node)(*inputs)
     return [slot[0] for slot in storage]
+
+
+def _compiled(node: Apply) -> Callable[..., list[Any]]:
+    if node not in _FUNCTIONS:
+        inputs = [variable.type() for variable in node.inputs]
+        outputs = node.op.make_node(*inputs).outputs
+        mode = pytensor.compile.Mode("vm", None)
+        _FUNCTIONS[node] = pytensor.function(inputs, outputs, mode, on_unused_input="ignore")
+    return _FUNCTIONS[node]
+
+
+def _perform_blockwise(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """Loop over the core operation. PyTensor would compile it; its `perform` needs no compiler."""
+    if node not in _HELPER_NODES:
+        _HELPER_NODES[node] = compat.core_node(node)
+    types = [np.dtype(out.dtype) for out in node.outputs]
+
+    def one(*values: NDArray) -> Any:
+        results = perform(_HELPER_NODES[node], list(map(np.asarray, values)))
+        return tuple(results) if len(results) > 1 else results[0]
+
+    results = np.vectorize(one, types, signature=node.op.signature)(*inputs)
+    return list(results) if len(types) > 1 else [results]
 
 
 def _rows(values: list[Any]) -> int:
     return max(map(len, values))
+
+
+def _varies(value: NDArray) -> bool:
+    return bool((value != value[0]).any())
 
 
 def _with_equal_rows(values: list[NDArray]) -> list[NDArray]:
@@ -50,7 +91,7 @@ def batched(op: Any, node: Apply, *inputs: Any) -> Outputs:
 
 _SCALARS: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
-    "Clip": np.clip,
+    "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Identity": lambda x: x,
     "Log1mexp": lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "Second": lambda like, x: np.broadcast_to(x, (len(x), *np.broadcast(like[0], x[0]).shape)),
@@ -125,11 +166,15 @@ def _unchanged(op: Any, node: Apply, x: Any, *_: Any) -> Outputs:
 
 @batched.register(Reshape)
 def _reshape(op: Any, node: Apply, x: NDArray, lengths: NDArray) -> Outputs:
+    if _varies(lengths):
+        return None
     return [x.reshape(len(x), *x[0].reshape(lengths[0]).shape)]
 
 
 @batched.register(basic.Alloc)
 def _alloc(op: Any, node: Apply, x: NDArray, *lengths: NDArray) -> Outputs:
+    if any(map(_varies, lengths)):
+        return None
     return [np.broadcast_to(pad_axes(x, len(lengths)), (len(x), *(int(n[0]) for n in lengths)))]
 
 
@@ -141,6 +186,8 @@ def _make_vector(op: Any, node: Apply, *inputs: NDArray) -> Outputs:
 @batched.register(basic.Join)
 def _join(op: Any, node: Apply, *inputs: NDArray) -> Outputs:
     axes, parts = compat.join_parts(op, inputs)
+    if _varies(axes):
+        return None
     axis = int(axes[0])
     return [np.concatenate(_with_equal_rows(list(parts)), axis + (axis >= 0))]
 
@@ -161,14 +208,13 @@ def _pick(op: Any, node: Apply, x: NDArray, *indices: Any) -> Outputs:
         return [
             flat.take(places, axis=1, mode="wrap") for places in _picked_positions(node, x, indices)
         ]
-    index = indices[0]
-    if (
-        x.ndim == 2
-        and len(indices) == 1
-        and isinstance(index, np.ndarray)
-        and index.dtype.kind == "i"
-    ):
-        return [x[pad_axes(np.arange(len(x)), index.ndim - 1), index]]
+    # A vector, indexed by whole numbers that differ between draws, as a mixture's means are.
+    index, plain = indices[0], not any(isinstance(i, slice) for i in getattr(op, "idx_list", ()))
+    indexing = isinstance(op, subtensor.Subtensor | subtensor.AdvancedSubtensor) and plain
+    if indexing and x.ndim == 2 and len(indices) == 1:
+        index = np.asarray(index)
+        if index.dtype.kind == "i":
+            return [x[pad_axes(np.arange(len(x)), index.ndim - 1), index]]
     return None
 
 
@@ -177,9 +223,9 @@ def _pick(op: Any, node: Apply, x: NDArray, *indices: Any) -> Outputs:
 def _place(op: Any, node: Apply, x: NDArray, y: NDArray, *indices: Any) -> Outputs:
     if any(len(index) > 1 for index in indices) or getattr(op, "ignore_duplicates", False):
         return None
-    if not hasattr(node.tag, "reader"):
-        node.tag.reader = compat.reading_node(node)
-    (places,) = _picked_positions(node.tag.reader, x, indices)
+    if node not in _HELPER_NODES:
+        _HELPER_NODES[node] = compat.reading_node(node)
+    (places,) = _picked_positions(_HELPER_NODES[node], x, indices)
     y = np.broadcast_to(pad_axes(y, places.ndim), (len(y), *places.shape)).reshape(
         len(y), places.size
     )
@@ -214,14 +260,4 @@ def _blockwise(op: Any, node: Apply, *inputs: NDArray) -> Outputs:
         options = {"lower": core.lower, "unit_diagonal": core.unit_diagonal, "check_finite": False}
         solved = linalg.solve_triangular(matrix, columns.reshape(len(matrix), -1), **options)
         return [np.moveaxis(solved.reshape(columns.shape), 0, -core.b_ndim)]
-    if not hasattr(node.tag, "core"):
-        node.tag.core = compat.core_node(node)
-    # PyTensor would compile the core operation here; its `perform` needs no compiler.
-    types = [np.dtype(out.dtype) for out in node.outputs]
-
-    def one(*values: NDArray) -> Any:
-        results = perform(node.tag.core, list(map(np.asarray, values)))
-        return tuple(results) if len(results) > 1 else results[0]
-
-    results = np.vectorize(one, types, signature=op.signature)(*inputs)
-    return list(results) if len(types) > 1 else [results]
+    return _perform_blockwise(node, inputs)

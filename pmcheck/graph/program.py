@@ -13,8 +13,8 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.type import RandomType
 
 from pmcheck.graph.draws import CHUNK_ELEMENTS, Draws, count_draws, take_draws
-from pmcheck.graph.evaluate import fill, run_node
-from pmcheck.graph.traverse import downstream, needed_inputs, upstream, value_inputs
+from pmcheck.graph.evaluate import ShapeVariesError, fill, run_node, stack_rows
+from pmcheck.graph.traverse import downstream, is_real, needed_inputs, upstream, value_inputs
 from pmcheck.numerics.jit import slices
 
 
@@ -23,13 +23,15 @@ class Program:
 
     Whatever the inputs do not reach, shapes included, is computed once, from ``example``: one
     draw of the roots. By default the inputs are those roots. Parameter checks are skipped, so an
-    invalid parameter gives NaN.
+    invalid parameter gives NaN. Should a shape differ from the example's, as the two sides of a
+    change point do, draws of each shape are evaluated apart, from scratch.
     """
 
     def __init__(
         self, outputs: Sequence[Variable], example: Draws, inputs: Iterable[Variable] | None = None
     ) -> None:
-        values = take_draws(example, slice(1))
+        self._example = take_draws(example, slice(1))
+        values = dict(self._example)
         with np.errstate(all="ignore"):
             fill(upstream(outputs, example, needed_inputs), values, np.random.default_rng(0), 1)
         inputs = set(example if inputs is None else inputs)
@@ -40,6 +42,8 @@ class Program:
         self.inputs = [v for v in order if v in inputs]
         self._steps = [v for v in order if v in varying and v.owner and v not in inputs]
         self._sizes = {v: np.size(values[v]) for v in varying if type(values[v]) is not list}
+        self._shapes = {v: values[v].shape[1:] for v in self._sizes}
+        self._shapes_vary = False
         self._widths: dict[tuple[bool, ...], int] = {}
 
         last_use = {v: k for k, step in enumerate(self._steps) for v in needed_inputs(step.owner)}
@@ -54,10 +58,42 @@ class Program:
         self, draws: Draws, rng: np.random.Generator | None = None, rows: int | None = None
     ) -> list[Any]:
         """Give each output as (draws, ...). One that is the same for all draws may have one row."""
+        rows = rows or count_draws({variable: draws[variable] for variable in self.inputs})
+        if not self._shapes_vary:
+            try:
+                return self._in_batches(draws, rng, rows)
+            except ShapeVariesError:
+                self._shapes_vary = True
+        return self._by_equal_shapes(draws, rng, rows)
+
+    def _in_batches(self, draws: Draws, rng: Any, rows: int) -> list[Any]:
         draws = {variable: draws[variable] for variable in self.inputs}
-        parts = slices(rows or count_draws(draws), max(CHUNK_ELEMENTS // self._width(draws), 2))
+        parts = slices(rows, max(CHUNK_ELEMENTS // self._width(draws), 2))
         passes = [self._run(take_draws(draws, part), rng, part.stop - part.start) for part in parts]
         return [_join(pieces) for pieces in zip(*passes, strict=True)]
+
+    def _by_equal_shapes(self, draws: Draws, rng: Any, rows: int) -> list[Any]:
+        """Evaluate together the draws that have the same whole numbers, which set the shapes."""
+        given = self._example | {variable: draws[variable] for variable in self.inputs}
+        whole = [v for v in self.inputs if len(given[v]) > 1 and not is_real(v)]
+        keys = np.hstack([np.zeros((rows, 1)), *(given[v].reshape(rows, -1) for v in whole)])
+        kinds = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        pending = [np.flatnonzero(kinds == kind) for kind in range(kinds.max() + 1)]
+        order = upstream(self.outputs, given, needed_inputs)
+        results: list[list[Any]] = [[None] * rows for _ in self.outputs]
+        while pending:
+            some = pending.pop()
+            values = take_draws(given, some) | {v: given[v][some[:1]] for v in whole}
+            try:
+                with np.errstate(all="ignore"):
+                    fill(order, values, rng, len(some))
+            except ShapeVariesError:  # a real number sets a shape too
+                pending += list(some[:, None])
+                continue
+            for result, variable in zip(results, self.outputs, strict=True):
+                for k, row in enumerate(some):
+                    result[row] = values[variable][k % len(values[variable])]
+        return [stack_rows(v, result) for v, result in zip(self.outputs, results, strict=True)]
 
     def _width(self, draws: Draws) -> int:
         """Give the size, for one draw, of the largest result that differs between these draws."""
@@ -74,6 +110,9 @@ class Program:
             for variable, freed in zip(self._steps, self._freed_after, strict=True):
                 if variable not in values:
                     run_node(variable.owner, values, rng, rows)
+                shape = self._shapes.get(variable)
+                if shape is not None and values[variable].shape[1:] != shape:
+                    raise ShapeVariesError
                 for old in freed:
                     del values[old]
         return [values[variable] for variable in self.outputs]

@@ -6,40 +6,44 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pmcheck import groups
-from pmcheck.errors import PmcheckError, name_some, require_choice, require_count, warn
-from pmcheck.graph.draws import Draws
-from pmcheck.graph.posterior import Posterior
+from pmcheck import fingerprint, groups, reasons
+from pmcheck.errors import (
+    PmcheckError,
+    name_some,
+    reads_a_model,
+    require_choice,
+    require_count,
+    warn,
+)
+from pmcheck.graph.draws import evenly_spaced, take_draws
 from pmcheck.groups import Idata
 from pmcheck.inverse import centre as centres
 from pmcheck.inverse import integrated, irmcmc, refit, results
 from pmcheck.inverse.problem import Problem
-from pmcheck.models.lookup import find_model
+from pmcheck.models.lookup import find_model, ordinary_model, read_posterior
 from pmcheck.numerics.jit import cores
 from pmcheck.refit.checkpoint import Checkpoint, digest
 from pmcheck.refit.runner import as_executor, run_units
 from pmcheck.refit.settings import CHAINS, TUNE
 from pmcheck.sampling import require_memory
 
+_PROBED_DRAWS = 24
 _OPTIONS = {
     "integrated": (),
     "irmcmc": ("tune", "centre", "n_resampled", "n_steps"),
     "refit": ("tune", "cases", "executor", "checkpoint"),
 }
-_REMEDY = (
-    'See pareto_k, ess and {} in the group. Call again with method="refit" to repair them, or with '
-    "more draws."
-)
+_REMEDY = 'Call again with method="refit" to repair them, or with more draws'
 
 
+@reads_a_model
 def inverse_crossval(
     idata: Idata | None,
     *,
-    model: pm.Model | None = None,
+    model: Any = None,
     predictor: Any,
     prior: Any,
     method: str = "integrated",
@@ -126,10 +130,15 @@ def inverse_crossval(
     options |= {"cases": cases, "executor": executor, "checkpoint": checkpoint}
     _validate(method, prob, n_draws, options)
     seed = int(np.random.default_rng(random_seed).integers(2**62))
-    model = find_model(idata, model)
-    idata = groups.build({}) if idata is None else idata
-    posterior = Posterior(idata, model) if "posterior" in groups.names(idata) else None
+    idata, posterior = groups.build({}) if idata is None else idata, None
+    if "posterior" in groups.names(idata):
+        posterior = read_posterior(idata, model)
+        model = posterior.model
+    else:
+        model = ordinary_model(find_model(idata, model))
     problem = Problem(model, predictor, prior, posterior.reference if posterior else None)
+    if posterior is not None:
+        posterior.require_own_draws()
     distance = centres.d1(problem)
     extreme = centres.extreme(distance)
 
@@ -141,44 +150,58 @@ def inverse_crossval(
         starts = {value.name: array for value, array in problem.reference.items()}
         return refit.Job(model, problem.data.name, prior, starts, draws, warm_up, float(prob))
 
+    doubt = None
     if method == "integrated":
         if posterior is None:
             raise PmcheckError(
                 'method="integrated" reweights a fit to all the data, and idata holds no '
                 'posterior. Sample the model first, or use method="irmcmc", which needs no fit.'
             )
-        draws = _read(posterior, n_draws)
+        draws = posterior.thinned(n_draws)
         found = integrated.estimate(problem, draws, posterior.chains, prob, seed, progressbar)
-        group, remedy = results.empty(problem, method, prob), _REMEDY.format("quadrature_error")
+        group, remedy, doubt = results.empty(problem, method, prob), _REMEDY, posterior.doubt
+        restricting = problem.restricting(posterior.reference)
+        for case, result in found.items():
+            if doubt or restricting[case]:
+                result["reason"] = doubt.reason if doubt else reasons.RESTRICTS
     elif method == "irmcmc":
         rng, rule = np.random.default_rng(seed), centre or "d1"
-        full = _read(posterior, None) if posterior and rule == "kl" else None
+        full = posterior.thinned() if posterior and rule == "kl" else None
         star = centres.choose(problem, rule, full, rng)
         sizes = n_resampled or irmcmc.RESAMPLED, n_steps or irmcmc.STEPS
-        group, found, remedy = _irmcmc(job(irmcmc.DRAWS), star, sizes, extreme, rng, progressbar)
+        group, found = _irmcmc(job(irmcmc.DRAWS), star, sizes, extreme, rng, progressbar)
+        remedy = _REMEDY
         group.attrs["centre_rule"] = rule
     else:
         work, pool = job(refit.DRAWS), as_executor(executor)
-        group = _earlier_refits(idata, results.empty(problem, method, prob))
+        group = results.empty(problem, method, prob)
+        if posterior is not None:
+            group.attrs["fit"] = posterior.fingerprint
+        group = _earlier_refits(idata, group)
         chosen = _select(idata, cases, group)
         saved = None
         if checkpoint is not None:
             saved = _checkpoint(checkpoint, problem, work, seed, random_seed is not None)
         root = saved.seed if saved else seed
         found = run_units(work, chosen, problem.names, root, pool, saved, progressbar)
-        remedy = (
-            "See rhat, divergences, ess and missed in the group. Refit them with more draws; if "
-            'missed is large, NUTS stayed in one of several modes, which method="integrated" finds.'
-        )
+        remedy = "Refit them with more draws"
 
+    for result in found.values():
+        if "reason" not in result:  # a checkpoint of format 1
+            result["reason"] = "" if result["reliable"] else reasons.UNKNOWN
+        result["reliable"] = not result["reason"]
     dim = group["reliable"].dims
     group = results.fill(group, found).assign(distance=(dim, distance), extreme=(dim, extreme))
-    if doubtful := [problem.names[i] for i in sorted(found) if not found[i]["reliable"]]:
+    if bad := [case for case in sorted(found) if found[case]["reason"]]:
+        names = [problem.names[case] for case in bad]
+        why = reasons.explain([found[case]["reason"] for case in bad], names, remedy, doubt)
         warn(
-            f"The results in inverse_{method} are unreliable for {len(doubtful)} of {len(found)} "
-            f"cases: {name_some(doubtful)}. {remedy}"
+            f"The results in inverse_{method} are unreliable for {len(bad)} of {len(found)} "
+            f"cases. {why}"
         )
-    return groups.put(idata, {f"inverse_{method}": group})
+    if posterior is None:
+        return groups.put(idata, {f"inverse_{method}": group})
+    return fingerprint.put_results(idata, {f"inverse_{method}": group}, posterior.fingerprint)
 
 
 def _validate(method: str, prob: Any, n_draws: Any, options: dict[str, Any]) -> None:
@@ -202,18 +225,6 @@ def _validate(method: str, prob: Any, n_draws: Any, options: dict[str, Any]) -> 
         )
 
 
-def _read(posterior: Posterior, most: int | None) -> Draws:
-    """Read the fit, with each chain thinned evenly."""
-    each = min(max((most or posterior.total) // posterior.chains, 1), posterior.draws)
-    kept = np.zeros((posterior.chains, posterior.draws), bool)
-    kept[:, np.arange(each) * posterior.draws // each] = True
-    parts = [
-        {value: array[kept.ravel()[rows]] for value, array in draws.items()}
-        for rows, draws in posterior.chunks()
-    ]
-    return {value: np.concatenate([part[value] for part in parts]) for value in parts[0]}
-
-
 def _irmcmc(
     job: refit.Job,
     star: int,
@@ -221,32 +232,33 @@ def _irmcmc(
     extreme: NDArray,
     rng: np.random.Generator,
     progressbar: bool,
-) -> tuple[xr.Dataset, dict[int, dict[str, Any]], str]:
+) -> tuple[xr.Dataset, dict[int, dict[str, Any]]]:
     engine, (first, second) = job(), rng.integers(2**31, size=2).tolist()
     problem = engine.problem
     run, x = engine.sample(star, first, cores())
     missed = engine.missed(run, x, star)
-    sound = run.converged and not missed > refit.MAX_MISSED
+    unsound = run.reason or (reasons.MISSED_MODE if missed > refit.MAX_MISSED else "")
+    restricting = problem.restricting(take_draws(run.draws, evenly_spaced(len(x), _PROBED_DRAWS)))
     found = irmcmc.estimate(
         problem, run.draws, x, CHAINS, star, *sizes, job.prob, second, progressbar
     )
     for case, result in found.items():
-        result["reliable"] &= sound and (case == star or not extreme[case])
+        if unsound:
+            result["reason"] = unsound
+        elif case != star and restricting[case]:
+            result["reason"] = reasons.RESTRICTS
+        elif case != star and extreme[case]:
+            result["reason"] = reasons.EXTREME
     group = results.empty(problem, "irmcmc", job.prob, sizes[0] * sizes[1])
     group.attrs |= {"centre": problem.names[star], "rhat": run.rhat, "missed": missed}
     group.attrs |= {"divergences": run.divergences, "n_draws": len(x)}
     group.attrs |= {"n_resampled": int(sizes[0]), "n_steps": int(sizes[1])}
-    unsound = (
-        f"The fit without the predictor of case {problem.names[star]} did not converge: see the "
-        "group's attributes rhat, divergences and missed. Raise tune and n_draws, or choose "
-        "another centre."
-    )
-    return group, found, _REMEDY.format("extreme") if sound else unsound
+    return group, found
 
 
 def _earlier_refits(idata: Idata, blank: xr.Dataset) -> xr.Dataset:
     earlier = groups.get(idata, "inverse_refit")
-    if earlier is None:
+    if earlier is None or not fingerprint.same_fit(earlier, blank):
         return blank
     if not results.same_question(earlier, blank):
         raise PmcheckError(

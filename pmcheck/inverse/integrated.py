@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck import progress
+from pmcheck import progress, reasons
 from pmcheck.errors import PmcheckError, name_some
 from pmcheck.graph.draws import Draws, count_draws
 from pmcheck.inverse import quadrature
@@ -79,13 +79,17 @@ def _case(
     truth, w = problem.prior.observed[case], np.exp(log_weights)[None]
     tails = _tails(values, totals, axes, truth, rule)
     mcse, ess = weights.error_of_mean(w * (tails - tails @ w.T), w, chains)
-    enough = k <= weights.good_k(len(own)) and ess.min() >= weights.MIN_ESS
+    failures = [
+        (reasons.PARETO_K, not k <= weights.good_k(len(own))),
+        (reasons.FEW_DRAWS, not ess.min() >= weights.MIN_ESS),
+        (reasons.QUADRATURE, not error <= TOLERANCE),
+    ]
     return _describe(problem, table, truth, prob, rng) | {
         "mcse": mcse,
         "ess": ess.min(),
         "pareto_k": k,
         "quadrature_error": error,
-        "reliable": enough and error <= TOLERANCE,
+        "reason": reasons.first_that_applies(failures, 1)[0],
     }
 
 

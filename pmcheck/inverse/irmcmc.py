@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck import progress
+from pmcheck import progress, reasons
 from pmcheck.graph.draws import Draws
 from pmcheck.inverse.chains import Chains
 from pmcheck.inverse.problem import Problem
@@ -53,7 +53,11 @@ def estimate(
     fit = np.broadcast_to(problem.likelihood.of_all(held, problem.x), raw.T.shape).T
     share = np.minimum(weights.efficiency(np.where(np.isfinite(fit), fit, 0), chains), 1)
     ess = share / (w**2).sum(axis=1)
-    reliable = (k <= weights.good_k(len(x))) & (ess >= max(weights.MIN_ESS, 2 * resampled))
+    failures = [
+        (reasons.PARETO_K, ~(k <= weights.good_k(len(x)))),
+        (reasons.FEW_DRAWS, ~(ess >= max(weights.MIN_ESS, 2 * resampled))),
+    ]
+    reason = reasons.first_that_applies(failures, problem.n)
 
     def sample(part: slice) -> NDArray:
         rng, cases = np.random.default_rng([seed, part.start]), np.arange(problem.n)[part]
@@ -76,7 +80,7 @@ def estimate(
                     "mcse": np.sqrt(spread * (1 / resampled + 1 / ess[case])),
                     "ess": ess[case],
                     "pareto_k": k[case],
-                    "reliable": reliable[case],
+                    "reason": reason[case],
                 }
             advance(len(block))
     return found

@@ -94,19 +94,22 @@ class Likelihood:
         """Compute, once for some draws, all that does not depend on the predictor."""
         return dict(zip(self._held, self._before(draws), strict=True))
 
-    def _total(self, outputs: list[NDArray], cases: int) -> NDArray:
+    def _total(self, outputs: list[NDArray], cases: int, invalid: float = -np.inf) -> NDArray:
         parts = [value.reshape(len(value), cases, -1) for value in outputs]
         with np.errstate(all="ignore"):
             total = sum(part.sum(axis=2) for part in parts[: self._density_count])
-        valid = np.isfinite(total)
+        valid = total < np.inf
         for part in parts[self._density_count :]:
             valid = valid & part.all(axis=2)
-        return np.where(valid, total, -np.inf)
+        return np.where(valid, total, invalid)
 
-    def of_all(self, held: Draws, x: NDArray) -> NDArray:
-        """Give every case's log likelihood, for rows of values of the whole predictor."""
+    def of_all(self, held: Draws, x: NDArray, invalid: float = -np.inf) -> NDArray:
+        """Give every case's log likelihood, for rows of values of the whole predictor.
+
+        ``invalid`` stands where a parameter is out of its range.
+        """
         given = held | {self._data: x.reshape(-1, *self._x.shape).astype(self._kind, copy=False)}
-        return self._total(self._whole(given), len(self._x))
+        return self._total(self._whole(given), len(self._x), invalid)
 
     def at(self, held: Draws, rows: NDArray, cases: NDArray) -> Callable[[NDArray], NDArray]:
         """Give the log likelihood of pairs of a draw and a case, as a function of their x.

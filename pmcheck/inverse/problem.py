@@ -14,8 +14,10 @@ from pmcheck.errors import PmcheckError, name_some
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
+from pmcheck.graph.traverse import upstream
 from pmcheck.inverse.likelihood import Likelihood
 from pmcheck.inverse.prior import Prior
+from pmcheck.likelihood.support import impossible_beyond_draws
 
 _STARTS = 24
 
@@ -78,6 +80,19 @@ class Problem:
             )
         self.reference = _initial(model) if reference is None else reference
         self.likelihood = Likelihood(self.graph, self.data, self.reference, self.names)
+
+    def restricting(self, draws: Draws) -> NDArray:
+        """Mark the (cases,) whose predictor rules out parameter values near some draws."""
+
+        def log_likelihood(moved: Draws) -> NDArray:
+            return self.likelihood.of_all(self.likelihood.hold(moved), self.x, invalid=np.nan)
+
+        found = np.zeros(self.n, bool)
+        reaching = set(upstream([self.graph.log_densities[f] for f in self.likelihood.factors]))
+        for rv, value in self.graph.values.items():
+            if value in reaching and rv not in self.likelihood.factors:
+                found |= impossible_beyond_draws(self.graph, draws, rv, log_likelihood)
+        return found
 
     def responses(self) -> NDArray:
         """Give the observed values that depend directly on the predictor, a row for each case."""

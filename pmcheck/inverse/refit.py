@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph import graph_replace
 
+from pmcheck import reasons
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import count_draws, take_draws
 from pmcheck.graph.model import graph_of
@@ -118,6 +119,10 @@ class Refitter:
         ranks = x.argsort(axis=0).argsort(axis=0).T.astype(float)
         ess = min(ess.min(), len(x) * weights.efficiency(ranks, CHAINS).min())
         missed = self.missed(run, x, unit)
+        failures = [
+            (reasons.MISSED_MODE, missed > MAX_MISSED),
+            (reasons.FEW_DRAWS, not ess >= weights.MIN_ESS),
+        ]
         result |= {
             "samples": x[np.linspace(0, len(x) - 1, SAMPLES).round().astype(int)].T,
             "mcse": np.hypot(mcse, 1 / ess),  # not zero, even if no draw reached the tail
@@ -125,6 +130,6 @@ class Refitter:
             "rhat": run.rhat,
             "divergences": run.divergences,
             "missed": missed,
-            "reliable": run.converged and ess >= weights.MIN_ESS and not missed > MAX_MISSED,
+            "reason": run.reason or reasons.first_that_applies(failures, 1)[0],
         }
         return {name: np.asarray(value).tolist() for name, value in result.items()}

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from pmcheck import groups
 from pmcheck.errors import PmcheckError, name_some, require_choice
+from pmcheck.fingerprint import same_fit
 
 if TYPE_CHECKING:  # reading a result needs no PyMC
     from pmcheck.inverse.problem import Problem
@@ -43,6 +44,7 @@ def empty(problem: "Problem", method: str, prob: float, samples: int = SAMPLES) 
     variables |= {name: (dims, np.full(shape, np.nan)) for name in _BY_COMPONENT}
     variables |= {name: (dims[0], np.full(problem.n, np.nan)) for name in _BY_CASE[method]}
     variables["reliable"] = (dims[0], np.zeros(problem.n, bool))
+    variables["reason"] = (dims[0], np.full(problem.n, "", dtype=object))
     variables["log_prior"] = (dims[0], np.array(problem.prior.at_observed))
     attrs = {"method": method, "predictor": problem.data.name, "prob": float(prob)}
     return xr.Dataset(variables, problem.coords, attrs | {"format_version": groups.FORMAT_VERSION})
@@ -50,6 +52,8 @@ def empty(problem: "Problem", method: str, prob: float, samples: int = SAMPLES) 
 
 def fill(group: xr.Dataset, found: Mapping[int, Mapping[str, Any]]) -> xr.Dataset:
     """Write some cases' results into a group, and score it."""
+    for case, result in found.items():
+        group["reason"].values[case] = result["reason"]
     for name in ("samples", "reliable", *_BY_COMPONENT, *_BY_CASE[group.attrs["method"]]):
         array = group[name].values
         for case, result in found.items():
@@ -107,11 +111,12 @@ def best(idata: groups.Idata, method: str | None = None) -> xr.Dataset:
     merged = base.compute().copy(deep=True)
     source = np.full(len(merged["reliable"]), merged.attrs["method"], dtype=object)
     refits = groups.get(idata, "inverse_refit")
-    if method is None and refits is not None and same_question(merged, refits):
+    repairs = refits is not None and same_question(merged, refits) and same_fit(merged, refits)
+    if method is None and refits is not None and repairs:
         picks = np.linspace(0, refits.sizes["sample"] - 1, merged.sizes["sample"]).round()
         refits = refits.compute().isel(sample=picks.astype(int))
         repaired = ~merged["reliable"].values & refits["ess"].notnull().values
-        for name in ("samples", "reliable", "ess", *_BY_COMPONENT):
+        for name in ("samples", "reliable", "reason", "ess", *_BY_COMPONENT):
             merged[name].values[repaired] = refits[name].values[repaired]
         source[repaired] = "refit"
     return _score(merged).assign(method=(merged["reliable"].dims, source))

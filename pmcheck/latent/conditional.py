@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Variable
 
 from pmcheck.graph.draws import Draws
+from pmcheck.likelihood.joint import JointDensity
 
 
 class Shifts(ABC):
@@ -54,6 +55,7 @@ class Shifts(ABC):
 class Conditional(ABC):
     """A latent structure that can be integrated out."""
 
+    joint: JointDensity  # as divided for this conditional
     node: Variable  # the graph variable through which shifts reach the likelihoods
     effect_of: list[NDArray]  # for each likelihood, the effect of each observation, or -1
     description: str
@@ -66,6 +68,10 @@ class Conditional(ABC):
     @abstractmethod
     def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
         """Name the latent quantity, and give it as (draws, ...) with every effect drawn afresh."""
+
+    def frees(self, value: Variable) -> bool:
+        """Say whether, once the effects are integrated, no observation can bound a free value."""
+        return value is self.node
 
     @property
     def used(self) -> NDArray:

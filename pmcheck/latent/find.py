@@ -1,6 +1,6 @@
 """Chooses what to integrate out, from the model alone or with the user's help."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,16 +31,37 @@ class Search(NamedTuple):
 
 
 def find_conditional(
-    joint: JointDensity, latent: Any = None, unit_of: NDArray | None = None
+    joint: JointDensity,
+    latent: Any = None,
+    unit_of: NDArray | None = None,
+    holds: Callable[[Conditional], bool] = lambda _: True,
 ) -> Search:
     """Find the finest latent structure that can be integrated out, and verify it.
 
-    ``unit_of`` gives the unit with which each observation is held out: by default, its own. There
-    is no conditional if the model has no latent effect at the level of the units.
+    ``unit_of`` gives the unit with which each observation is held out: by default, its own.
+    ``holds`` verifies a conditional at all the draws. There is no conditional if the model has no
+    latent effect that can be handled; that is an error only if ``latent`` asked for one.
     """
     unit_of = np.arange(joint.target.size) if unit_of is None else unit_of
     if isinstance(latent, NormalConditional):
-        return Search(supplied_conditional(joint, latent, unit_of), {})
+        search = Search(supplied_conditional(joint, latent, unit_of), {})
+    else:
+        search = _search(joint, latent, unit_of)
+        if joint.data_potentials and not isinstance(search.conditional, Gaussian):
+            other = _search(joint.with_potentials_as_data(), latent, unit_of)
+            search = max(search, other, key=lambda each: _rank(each.conditional))
+    if search.conditional is not None and not holds(search.conditional):
+        reason = "which observations share a value differs from draw to draw"
+        search = Search(None, search.declined | {"the latent effect": reason})
+    if search.conditional is None and latent is not None:
+        why = "; ".join(f"{name}: {reason}" for name, reason in search.declined.items())
+        why = why or f"no vector in latent={latent!r} reaches {joint.target.name} directly"
+        raise PmcheckError(f"The latent effects cannot be integrated out ({why}). {REMEDY}")
+    return search
+
+
+def _search(joint: JointDensity, latent: Any, unit_of: NDArray) -> Search:
+    """Try each variable in turn, and keep the one with the most effects."""
     graph, units = joint.graph, int(unit_of.max()) + 1
     allowed = graph.free if latent is None else _variables_named(joint, latent)
     size = {rv: joint.first[graph.values[rv]].size for rv in allowed}
@@ -70,18 +91,14 @@ def find_conditional(
             declined[rv] = found
         elif rv in needed:
             return Search(found, {})
-        elif best is None or _rank(found) > _rank(best):
+        elif _rank(found) > _rank(best):
             best = found
-    single = units == joint.target.size
-    blocking = [rv for rv in declined if single and size[rv] >= max(0.9 * units, 5)]
-    if best is None and (blocking or latent is not None):
-        why = "; ".join(f"{rv.name}: {declined[rv]}" for rv in blocking or declined)
-        why = why or f"no vector in latent={latent!r} reaches {joint.target.name} directly"
-        raise PmcheckError(f"The latent effects cannot be integrated out ({why}). {REMEDY}")
     return Search(best, {rv.name: reason for rv, reason in declined.items()})
 
 
-def _rank(conditional: Conditional) -> tuple[int, bool]:
+def _rank(conditional: Conditional | None) -> tuple[int, bool]:
+    if conditional is None:
+        return 0, False
     return len(conditional.used), isinstance(conditional, Gaussian)
 
 
@@ -107,11 +124,11 @@ def _first_valid(
             return "it does not have one value for each group"
         else:
             try:
-                if mismatch(joint, candidate) < TOLERANCE:
+                if mismatch(candidate) < TOLERANCE:
                     return candidate
             except np.linalg.LinAlgError:
                 continue
-            reason = "the conditional derived for it disagrees with the model's joint density"
+            reason = "no conditional for it could be verified against the model's joint density"
     return reason
 
 

@@ -26,6 +26,9 @@ _LOG_NEGLIGIBLE_VALUE = -50  # a discrete value with less log mass is skipped
 _LOG_NEGLIGIBLE_TAIL = -20  # the grid ends where the log mass is this far below its peak
 _LADDER = 2.0 ** np.arange(-2, 24, 0.5)  # distances at which to look for that, in posterior sd
 _SAMPLING_INTERVALS = 128
+_LIMITS = (200, 100, 40, 20, 15, 10)  # a log survives to the first, and a logit to 20
+_ROUND_TRIP_ERROR = 1e-6
+_LEAST_CURVATURE = 1e-6  # less is rounding
 
 
 class Independent(Conditional):
@@ -35,6 +38,7 @@ class Independent(Conditional):
     """
 
     def __init__(self, joint: JointDensity, rv: Variable) -> None:
+        self.joint = joint
         self.node, dist = joint.graph.values[rv], joint.graph.dists[rv]
         self.shape = joint.reference[self.node].shape[1:]
         self.exact = not is_real(rv)
@@ -51,11 +55,16 @@ class Independent(Conditional):
             drawn_position = transform.forward(self.node, *parameters)
         self.position = joint.program([drawn_position])
         (positions,) = self.position(joint.reference)
+        positions = _finite(positions)
         self.spread = spread_of(positions)
         example = joint.first | {position: positions[:1]}
         density = pm.logp(dist, value, warn_rvs=False) + jacobian
         self.value = Override([value], position, example)
         self.density = Override([density, jacobian], position, example)
+        self.limits: tuple[float, ...] = -np.inf, np.inf
+        if transform:
+            back = Program([transform.forward(value, *parameters)], example)
+            self.limits = tuple(_limit(back, example, position, sign) for sign in (-1, 1))
         # Under a transform of the user's, the distribution's own draws would ignore its bounds.
         self.sampler = None
         if type(transform) is type(compat.default_transform(dist)):
@@ -71,6 +80,22 @@ class Independent(Conditional):
         return self.node.name, shifts.node_value(shifts.sample(1, rng))
 
 
+def _finite(position: NDArray) -> NDArray:
+    """Give a position to draws that have rounded to a bound."""
+    if position.dtype.kind != "f":
+        return position
+    return np.where(np.isinf(position), np.sign(position) * _LIMITS[0], position)
+
+
+def _limit(round_trip: Program, example: Draws, position: Variable, sign: int) -> float:
+    """Find how far one way a position survives the trip to the declared scale and back."""
+    for size in _LIMITS:
+        far = np.full(example[position].shape, float(sign * size))
+        if np.allclose(round_trip(example | {position: far})[0], far, 0, _ROUND_TRIP_ERROR):
+            return sign * size
+    return sign * np.inf
+
+
 def _sampler(joint: JointDensity, dist: Variable) -> Program | None:
     try:
         return joint.program([dist])
@@ -84,12 +109,13 @@ class IndependentShifts(Shifts):
     def __init__(self, conditional: Independent, draws: Draws) -> None:
         self.conditional, self.draws = conditional, draws
         (position,) = conditional.position(draws)
-        self._position = position.reshape(len(position), -1)
+        self._position = _finite(position).reshape(len(position), -1)
         self._value = conditional.value.at(draws)
         self._density = conditional.density.at(draws)
 
     def _shifted(self, t: NDArray) -> NDArray:
-        position = (self._position + t).astype(self._position.dtype)
+        position = np.clip(self._position + t, *self.conditional.limits)
+        position = position.astype(self._position.dtype)
         return position.reshape(-1, *self.conditional.shape)
 
     def node_value(self, t: NDArray) -> NDArray:
@@ -98,12 +124,36 @@ class IndependentShifts(Shifts):
 
     def log_prior(self, t: NDArray) -> NDArray:
         """Give each element's log prior density."""
-        density = self._density(self._shifted(t))[0].reshape(len(t), *self._position.shape)
+        density = self._within_limits(t)[0] + self._beyond_limits(t)
         return np.where(np.isnan(density), -np.inf, density)
 
     def log_jacobian(self, t: NDArray) -> NDArray:
         """Give the part of `log_prior` that is due to the unconstrained scale."""
-        return self._density(self._shifted(t))[1].reshape(len(t), *self._position.shape)
+        return self._within_limits(t)[1] + self._beyond_limits(t)
+
+    def _within_limits(self, t: NDArray) -> list[NDArray]:
+        results = self._density(self._shifted(t))
+        return [x.reshape(len(t), *self._position.shape) for x in results]
+
+    def _beyond_limits(self, t: NDArray) -> NDArray:
+        """Give the fall in the log density between the limit and a position beyond it.
+
+        Far out on a log or logit scale the value rounds to its bound, yet a vague gamma or a
+        U-shaped beta has much of its mass there. The likelihood no longer changes, and the log
+        density is a line (for a power law) or a parabola (for a log-normal), so it is extended.
+        """
+        fall = np.zeros(t.shape)
+        for sign, limit in zip((-1, 1), self.conditional.limits, strict=True):
+            excess = np.maximum(sign * (self._position + t - limit), 0)
+            if excess.any():
+                inside = limit - sign * np.array([0.0, 2.0, 4.0])[:, None, None]
+                with np.errstate(all="ignore"):
+                    at, near, far = self._within_limits(inside - self._position)[0]
+                    curvature = (at - 2 * near + far) / 4
+                    curvature = np.where(curvature < -_LEAST_CURVATURE, curvature, 0)
+                    slope = (at - near) / 2 + curvature
+                    fall += np.where(excess > 0, excess * (slope + excess * curvature / 2), 0)
+        return fall
 
     @cached_property
     def _support(self) -> NDArray:
@@ -148,7 +198,7 @@ class IndependentShifts(Shifts):
         repeated = take_draws(self.draws, np.arange(points * rows) % rows)
         (fresh,) = conditional.sampler(repeated, rng, points * rows)
         (position,) = conditional.position(repeated | {conditional.node: fresh})
-        return position.reshape(points, rows, -1) - self._position
+        return _finite(position).reshape(points, rows, -1) - self._position
 
     def move(self, effect: int, t: NDArray) -> Draws:
         """Give the free values with one element shifted."""

@@ -1,15 +1,20 @@
 """Checks a conditional against the model's own joint log density before it is used."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pmcheck.graph.draws import Draws, count_draws, evenly_spaced, take_draws
+from pmcheck.graph.traverse import downstream, is_real, op_name, upstream
 from pmcheck.latent.conditional import Conditional
-from pmcheck.likelihood.joint import JointDensity
 
 _EFFECTS, _DRAWS = 6, 3
 TOLERANCE = 1e-4  # far above rounding, and far below what a wrong derivation gives
+_EFFECTS_A_CHUNK = 16
+_KINKS = {"Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min", "Floor"}
+_KINKS |= {"Ceil", "Sign", "RoundHalfToEven", "SortOp"}
 _NEGLIGIBLE = -30  # a log density this far below the drawn value's gets no weight
 
 
@@ -20,7 +25,8 @@ class Verifier:
     evaluated as the estimators evaluate them. So this also tests that no other observation moves.
     """
 
-    def __init__(self, joint: JointDensity, conditional: Conditional) -> None:
+    def __init__(self, conditional: Conditional) -> None:
+        joint = conditional.joint
         self._joint, self._conditional = joint, conditional
         self._inputs = joint.inputs_with(conditional.node, joint.likelihoods)
         sums = [density.sum() for density in joint.graph.log_densities.values()]
@@ -67,8 +73,40 @@ class Verifier:
         return total
 
 
-def mismatch(joint: JointDensity, conditional: Conditional) -> float:
+def mismatch(conditional: Conditional) -> float:
     """Give the largest relative difference for a few effects, at a few reference draws."""
-    draws = take_draws(joint.reference, evenly_spaced(count_draws(joint.reference), _DRAWS))
+    reference = conditional.joint.reference
+    draws = take_draws(reference, evenly_spaced(count_draws(reference), _DRAWS))
     effects = conditional.used[evenly_spaced(len(conditional.used), _EFFECTS)]
-    return Verifier(joint, conditional).mismatch(draws, effects)
+    return Verifier(conditional).mismatch(draws, effects)
+
+
+def holds_at_all_draws(conditional: Conditional, chunks: Iterable[tuple[slice, Draws]]) -> bool:
+    """Verify a conditional at every draw, if the model's structure can differ between draws.
+
+    A smooth graph that has a structure at a few random draws has it at all of them. So only a
+    graph that branches needs this. Each chunk takes the next few effects in turn.
+    """
+    if not _can_branch(conditional):
+        return True
+    verifier, used, done = Verifier(conditional), conditional.used, 0
+    for _, draws in chunks:
+        effects = np.unique(used[(done + np.arange(_EFFECTS_A_CHUNK)) % len(used)])
+        done += _EFFECTS_A_CHUNK
+        if not verifier.mismatch(draws, effects) < TOLERANCE:
+            return False
+    return True
+
+
+def _can_branch(conditional: Conditional) -> bool:
+    """Say whether an index, an indicator or a comparison that varies acts on the latent values."""
+    joint, graph = conditional.joint, conditional.joint.graph
+    moved = set(upstream([conditional.node])) & set(joint.reference)
+    priors = [graph.dists[f].owner.inputs for f in joint.prior if f in graph.dists]
+    order = upstream([*joint.inputs, *(x for inputs in priors for x in inputs)])
+    # A discrete latent variable is meant to choose a branch; it is the others' choices that count.
+    sources = set(joint.reference) - (moved if conditional.exact else set())
+    varying = downstream(order, sources)
+    choices = [v for v in order if v in varying and (not is_real(v) or op_name(v) in _KINKS)]
+    chosen, latent = downstream(order, choices), downstream(order, moved)
+    return not chosen.isdisjoint(latent)

@@ -14,7 +14,7 @@ from pmcheck.graph.draws import Draws, take_draws
 from pmcheck.graph.model import Observed
 from pmcheck.graph.ops import pad_axes
 from pmcheck.graph.program import Program, constant_value
-from pmcheck.graph.traverse import downstream, upstream
+from pmcheck.graph.traverse import downstream, is_real, upstream
 
 Inputs = list[NDArray]  # the values of `Distribution.inputs`, each as (draws or 1, ...)
 
@@ -52,10 +52,17 @@ class Distribution:
             # PyMC kept the distribution whole, and observes some of its elements.
             self.shape = observed.positions.shape
             self._present = np.flatnonzero(observed.positions >= 0)
-        self.value = pt.tensor(dtype=observed.rv.dtype, shape=self.shape)
+        # Double precision, even for a model in single, so that a value can lie just below another.
+        dtype = "float64" if is_real(observed.rv) else "int64"
+        self.value = pt.tensor(dtype=dtype, shape=self.shape)
         self._example[self.value] = self._as_value(self.y)
         self._density = self.program([pm.logp(self.dist, self.value, warn_rvs=False)])
         self.elementwise = self._density(self._example)[0].shape[1:] == self.shape
+
+    @property
+    def factors(self) -> list[Variable]:
+        """List the factors of the joint density that this stands for."""
+        return [self.observed.rv]
 
     @property
     def label(self) -> str:

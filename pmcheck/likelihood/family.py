@@ -25,13 +25,17 @@ class Family(ABC):
     """The law of each observation. Methods take `Inputs` and give (draws, observations)."""
 
     discrete: bool
-    # Whether `tails_at` keeps its relative accuracy however small a tail is.
-    exact_tails = False
+    tail_error = 0.0  # the absolute error of a tail, where a small one loses its digits
     # Whether one parameter can make an observation impossible, as the top of a uniform can.
     moving_support = True
 
     def __init__(self, distribution: Distribution) -> None:
         self.distribution = distribution
+
+    @property
+    def has_mass(self) -> NDArray:
+        """Mark the (observations,) that have a probability, and not a density."""
+        return np.full(self.distribution.size, self.discrete)
 
     @abstractmethod
     def tails_at(self, inputs: Inputs, columns: Any = ALL) -> Tails:
@@ -62,7 +66,6 @@ class Parametric(Family):
 
     op: ClassVar[type]  # the PyTensor class behind the PyMC distribution
     names: ClassVar[tuple[str, ...]]  # of that op's parameters, in its order
-    exact_tails = True
     moving_support = False
     has_integral = False  # whether `integrate` is written
     has_total = False  # whether `total` is written

@@ -1,18 +1,22 @@
 """A model's joint density, divided into the likelihood under check and everything else."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph import Variable
 
+from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import Draws, count_draws, spread_of, take_draws
 from pmcheck.graph.model import ModelGraph
 from pmcheck.graph.program import Override, Program
 from pmcheck.likelihood.distribution import Inputs
 from pmcheck.likelihood.observed import Likelihood
+from pmcheck.likelihood.potentials import PotentialTerms, data_like_potentials
 
+Elementwise = Likelihood | PotentialTerms
 # Given the values of a node, the inputs of each of some likelihoods.
 InputsByNode = Callable[[NDArray], list[Inputs]]
 
@@ -30,18 +34,46 @@ class JointDensity:
         self.first = take_draws(reference, slice(1))
         self.target = Likelihood(graph.target(var_name), reference)
         self.target.require_elementwise()
+        self._require_unscaled()
+        self._potentials: list[PotentialTerms] = []
+
+    def _require_unscaled(self) -> None:
+        """Refuse a target whose factor in the model is not its distribution's log density."""
+        target = self.target
+        (factor,) = self.program([self.graph.log_densities[target.observed.rv]])(self.first)
+        own = target.log_density(target.inputs_at(self.first))
+        if factor.size == own.size and not np.allclose(factor.ravel(), own.ravel(), 1e-4, 1e-4):
+            raise PmcheckError(
+                f"The model scales the log density of {target.name}, as total_size= does, so it is "
+                "not a probability. Sample the model without that scaling."
+            )
 
     @cached_property
-    def likelihoods(self) -> list[Likelihood]:
-        """List the elementwise likelihoods, the target first."""
+    def data_potentials(self) -> list[Variable]:
+        """List the Potentials that look like more likelihood."""
+        return data_like_potentials(self.graph, self.target.inputs, self.reference)
+
+    def with_potentials_as_data(self) -> "JointDensity":
+        """Give a copy in which `data_potentials` are among the likelihoods."""
+        other = copy(self)
+        other._potentials = [PotentialTerms(self.graph, self.data_potentials, self.reference)]
+        return other
+
+    @cached_property
+    def _observed(self) -> list[Likelihood]:
         others = [o for o in self.graph.observed if o.rv is not self.target.observed.rv]
         read = [Likelihood(observed, self.reference) for observed in others]
         return [self.target, *(likelihood for likelihood in read if likelihood.elementwise)]
 
     @property
+    def likelihoods(self) -> list[Elementwise]:
+        """List the elementwise likelihoods, the target first."""
+        return [*self._observed, *self._potentials]
+
+    @property
     def prior(self) -> tuple[Variable, ...]:
         """List the factors of the joint density other than `likelihoods`."""
-        taken = {likelihood.observed.rv for likelihood in self.likelihoods}
+        taken = {factor for likelihood in self.likelihoods for factor in likelihood.factors}
         return tuple(factor for factor in self.graph.log_densities if factor not in taken)
 
     @property
@@ -68,7 +100,7 @@ class JointDensity:
         return float(spread_of(self.reference[value]).mean())
 
     def inputs_with(
-        self, node: Variable, likelihoods: Sequence[Likelihood]
+        self, node: Variable, likelihoods: Sequence[Elementwise]
     ) -> Callable[[Draws], InputsByNode]:
         """Make ``f(draws)(value)``: each likelihood's inputs when ``node`` takes that value."""
         graphs = [graph for likelihood in likelihoods for graph in likelihood.inputs]

@@ -11,6 +11,7 @@ from scipy import special
 
 from pmcheck import groups
 from pmcheck.data.areas import Areas
+from pmcheck.errors import name_some
 from pmcheck.models.car import edge_list, symmetric
 from pmcheck.numerics.jit import slices
 
@@ -37,6 +38,7 @@ class Source:
 def attach(model: Any, source: Source) -> None:
     """Let a model remember its source."""
     model._pmcheck_source = source
+    model._pmcheck_factors = {factor.name for factor in model.basic_RVs + model.potentials}
 
 
 def source_of(model: Any) -> Source | None:
@@ -65,6 +67,9 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
             "format_version": groups.FORMAT_VERSION,
         },
     )
+    factors = [factor.name for factor in model.basic_RVs + model.potentials]
+    if added := [name for name in factors if name not in model._pmcheck_factors]:
+        group.attrs["extended"] = name_some(added)
     if "s" in posterior:
         group["relative_risk"] = "area", _mean_risk(source, posterior["s"])
     if len(areas.covariates.columns):

@@ -14,6 +14,7 @@ from pmcheck.numerics.jit import kernel, summing_kernel
 
 LOG_HALF = np.log(0.5)
 MIN_ESS = 100
+_FEWEST_CARRYING = 20  # effective draws behind a tail; its relative error is then under a quarter
 _TIED = 1e-6  # weights closer than this differ by the error of the quadrature
 
 
@@ -153,8 +154,29 @@ class Tails(NamedTuple):
         return Tails(*(x.T for x in self))
 
 
-def estimate(tails: Tails, log_weights: NDArray, chains: int, discrete: bool) -> dict[str, NDArray]:
-    """Average the tails under normalised weights, into the numbers of a result group."""
+def _rests_on_few(shares: NDArray) -> NDArray:
+    """Mark the rows of (units, draws) shares of a sum that a few draws dominate.
+
+    Such a sum is usually far too small, and so is its estimated error. Where the effective number
+    of draws is in doubt, Pareto k of the shares decides.
+    """
+    effective = 1 / np.einsum("ij,ij->i", shares, shares)
+    thin = effective < _FEWEST_CARRYING
+    doubtful = np.flatnonzero(~thin & (effective < MIN_ESS))
+    if len(doubtful):
+        k = normalise(np.log(shares[doubtful]), smooth=False)[1]
+        thin[doubtful] = np.isfinite(k) & (k > good_k(shares.shape[1]))
+    return thin
+
+
+def estimate(
+    tails: Tails, log_weights: NDArray, chains: int, has_mass: NDArray | bool
+) -> dict[str, NDArray]:
+    """Average (units, draws) tails under normalised weights, into the numbers of a result group.
+
+    ``has_mass`` marks the (units,) whose density is a probability. The result's ``thin_tail``
+    marks those whose smaller tail rests on too few draws for its error to be estimated.
+    """
     with np.errstate(all="ignore"):
         parts = np.stack(tails)
         parts += log_weights
@@ -162,7 +184,7 @@ def estimate(tails: Tails, log_weights: NDArray, chains: int, discrete: bool) ->
         parts -= peaks
         np.exp(parts, out=parts)
         less, elpd, greater = np.log(parts.sum(axis=2)) + peaks[:, :, 0]
-        equal = elpd if discrete else np.full_like(elpd, -np.inf)
+        equal = np.where(has_mass, elpd, -np.inf)
         # The three sum to one already, except where a Monte Carlo integral used separate draws.
         total = np.logaddexp(np.logaddexp(less, greater), equal)
         upper = np.logaddexp(greater, equal + LOG_HALF) - total
@@ -174,8 +196,8 @@ def estimate(tails: Tails, log_weights: NDArray, chains: int, discrete: bool) ->
         scales = np.exp(peaks - (small + total)[:, None])
         relative = np.where(excess[:, None], parts[2], parts[0])
         relative *= np.where(excess[:, None], scales[2], scales[0])
-        if discrete:
-            relative += parts[1] * (0.5 * scales[1])
+        if np.any(has_mass):
+            relative += parts[1] * np.where(np.reshape(has_mass, (-1, 1)), 0.5 * scales[1], 0)
         weights = np.exp(log_weights)
         error, ess = error_of_mean(relative - weights, weights, chains)
         pvalue = np.where(excess, np.exp(small), -np.expm1(small))
@@ -188,6 +210,7 @@ def estimate(tails: Tails, log_weights: NDArray, chains: int, discrete: bool) ->
             "elpd": elpd,
             "mcse": error * np.exp(small),
             "ess": ess,
+            "thin_tail": _rests_on_few(relative),
         }
 
 

@@ -87,7 +87,8 @@ def _abscissa(idata: groups.Idata, table: pd.DataFrame, against: Any) -> tuple[N
         against = "expected" if "expected" in table else "predicted"
     if not isinstance(against, str):
         name = getattr(against, "name", None)
-        return marks.one_each(table, against, "against"), "Covariate" if name is None else name
+        values = marks.one_each(idata, results.best(idata), against, "against")
+        return values, "Covariate" if name is None else name
     known = {"predicted": (table["predicted"].to_numpy(), _SIZES["predicted"])}
     if "expected" in table:
         areas = groups.require(idata, "areas", "")
@@ -215,8 +216,8 @@ def plot_khat(
     ax.axhline(limit, color=HIGH, ls="--", lw=0.8, label=f"Limit, {limit:.2g}")
     if np.isinf(k).any():
         dots(ax, points[np.isinf(k)], 1.5 * size + 10, color=HIGH, marker="^", label="Infinite")
-    refits = groups.get(idata, "pvalues_loocv")
-    if refits is not None and results.same_question(group, refits):
+    refits = results.refits_for(idata, group)
+    if refits is not None:
         repaired = (refits["reliable"] & ~group["reliable"]).values.ravel()
         if repaired.any():
             marks.ring(ax, points[repaired], size, "Refitted")

@@ -84,19 +84,10 @@ def match(table: pd.DataFrame, keys: Sequence[pd.Index], what: str) -> NDArray:
     )
 
 
-def one_each(table: pd.DataFrame, values: Any, argument: str) -> NDArray:
-    """Give a number for each unit: by its index from a labelled Series, and otherwise in order."""
-    if isinstance(values, xr.DataArray) and values.ndim == 1:
-        values = values.to_series()
-    if isinstance(values, pd.Series) and values.index.tolist() != list(range(len(table))):
-        values = values.iloc[match(table, [values.index], f"The index of {argument}")]
+def one_each(idata: groups.Idata, group: xr.Dataset, values: Any, argument: str) -> NDArray:
+    """Give a number for each unit of a result: by label if it has labels, and else in order."""
+    ordered = results.in_order(idata, group, values, argument)
     try:
-        numbers = np.asarray(values, dtype=float).ravel()
+        return ordered.astype(float)
     except (TypeError, ValueError) as error:
         raise PmcheckError(f"{argument} must hold numbers, one a unit: {error}.") from error
-    if len(numbers) != len(table):
-        raise PmcheckError(
-            f"{argument} has {len(numbers)} values for {len(table)} units. Give one a unit, in the "
-            "order of pmcheck.summary(idata), or a Series indexed by id."
-        )
-    return numbers

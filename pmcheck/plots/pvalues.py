@@ -98,8 +98,8 @@ def plot_pvalues(
 
 def _with_reference(idata: groups.Idata, methods: Sequence[str], reference: Any) -> groups.Idata:
     """Make an ``idata`` in which the user's p-values stand for the refits."""
-    group, table = results.result(idata, methods[0]), summary(idata, method=methods[0])
-    values = marks.one_each(table, reference, "reference")
+    group = results.result(idata, methods[0])
+    values = marks.one_each(idata, group, reference, "reference")
     if ((values < 0) | (values > 1)).any():
         raise PmcheckError("reference must be a method's name, or p-values between 0 and 1.")
     truth = group["pvalue"].copy(data=values.reshape(group["pvalue"].shape))

@@ -19,7 +19,7 @@ from pmcheck.graph.draws import Draws, take_draws
 from pmcheck.graph.model import ModelGraph
 from pmcheck.graph.program import Program, constant_value
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "manifest.json"
 
 
@@ -35,6 +35,18 @@ def _densities(graph: ModelGraph, points: Draws) -> dict[str, list[float]]:
         factor.name: value.tolist()
         for factor, value in zip(graph.log_densities, values, strict=True)
     }
+
+
+def _bounds(graph: ModelGraph, points: Draws) -> dict[str, list[float]]:
+    """Give a number that changes with each variable's bounds, which its density omits."""
+    found = {}
+    for rv, transform in graph.constraints.items():
+        if transform:
+            unbounded = transform.forward(graph.values[rv], *graph.dists[rv].owner.inputs)
+            found[f"the bounds of {rv.name}"] = Program([unbounded.sum()], points)(points)[
+                0
+            ].tolist()
+    return found
 
 
 class Checkpoint:
@@ -76,6 +88,7 @@ class Checkpoint:
                 "data": data,
                 "points": {value.name: array.tolist() for value, array in points.items()},
                 "log_densities": _densities(graph, points),
+                "bounds": _bounds(graph, points),
             }
             self._write(_MANIFEST, manifest)
         except OSError as error:
@@ -104,14 +117,16 @@ class Checkpoint:
         ):
             self._refuse(f"is from another model, with the variables {name_some(stored['points'])}")
         ours, theirs = _densities(graph, points), stored["log_densities"]
+        ours = {f"the density of {name}": x for name, x in ours.items()}
+        theirs = {f"the density of {name}": x for name, x in theirs.items()}
+        if "bounds" in stored:  # format 1 lacks them
+            ours, theirs = ours | _bounds(graph, points), theirs | stored["bounds"]
         if changed := [
             name
             for name in {**ours, **theirs}
             if not np.allclose(ours.get(name, np.nan), theirs.get(name, np.inf), 1e-9, 1e-6)
         ]:
-            self._refuse(
-                f"is from another model or other data: the density of {name_some(changed)} differs"
-            )
+            self._refuse(f"is from another model or other data: {name_some(changed)} changed")
         if changed := [
             key for key, value in settings.items() if stored["settings"].get(key) != value
         ]:

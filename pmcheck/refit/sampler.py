@@ -17,7 +17,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorType
 from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
-from pmcheck import compat
+from pmcheck import compat, reasons
 from pmcheck.graph.draws import Draws, count_draws, take_draws
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
@@ -34,9 +34,11 @@ class Run(NamedTuple):
     divergences: int
 
     @property
-    def converged(self) -> bool:
-        """Say whether the refit's own diagnostics pass."""
-        return self.rhat <= MAX_RHAT and self.divergences <= MAX_DIVERGENT * count_draws(self.draws)
+    def reason(self) -> str:
+        """Give the reason that the refit's own diagnostics fail, or ""."""
+        if self.divergences > MAX_DIVERGENT * count_draws(self.draws):
+            return reasons.DIVERGED
+        return "" if self.rhat <= MAX_RHAT else reasons.NOT_MIXED
 
 
 class Sampler:
@@ -175,9 +177,10 @@ class Sampler:
             for k, (rv, point) in enumerate(self._points.items())
         }
         stats = trace["sample_stats"]
+        by_chain = [values.reshape(chains, draws, -1) for values in points.values()]
         return Run(
             dict(zip(self._values, self._backward(points | given), strict=True)),
-            float(np.nanmax(split_rhat(x), initial=1.0)),
+            float(np.nanmax(split_rhat(np.concatenate(by_chain, axis=2)), initial=1.0)),
             int(stats["diverging"].sum()) if "diverging" in stats else 0,
         )
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import special
 
-from pmcheck import groups, results
-from pmcheck.errors import PmcheckError, name_some, warn
+from pmcheck import groups, reasons, results
+from pmcheck.errors import PmcheckError, warn
 
 
 def uniformity(pit: NDArray) -> float:
@@ -66,10 +66,10 @@ def pit_values(idata: groups.Idata, method: str | None, random_seed: Any) -> xr.
         )
     names = np.array(results.names(group, results.areas_of(idata, group)), dtype=object)[known]
     if not flat["reliable"][known].all():
-        doubtful = name_some(names[~flat["reliable"][known].astype(bool)])
-        warn(
-            f"The PIT values of {doubtful} are unreliable. Call pmcheck.refit_pvalues(idata) first."
-        )
+        bad = ~flat["reliable"][known].astype(bool)
+        refit = "Call pmcheck.refit_pvalues(idata) first"
+        why = reasons.explain(flat["reason"][known][bad], names[bad], refit)
+        warn(f"The PIT values of {bad.sum()} units are unreliable. {why}")
     u, equal = np.random.default_rng(random_seed).random(len(known)), flat["p_equal"][known]
     lower, upper = flat["p_less"][known] + u * equal, flat["p_greater"][known] + (1 - u) * equal
     residual = np.where(lower < upper, special.ndtri(lower), -special.ndtri(upper))

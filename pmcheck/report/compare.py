@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pmcheck import groups, results
-from pmcheck.errors import PmcheckError
+from pmcheck.errors import PmcheckError, name_some, warn
+from pmcheck.fingerprint import same_fit
 
 
 class Comparison(NamedTuple):
@@ -57,8 +58,20 @@ def compare_methods(
     if len(edges) < 3 or not (np.diff(edges) > 0).all():
         raise PmcheckError(f"cuts={cuts!r} must be one or more increasing numbers between 0 and 1.")
     pools = [f"[{a:g}, {b:g}{']' if b == 1 else ')'}" for a, b in pairwise(edges)]
-    truth = results.result(idata, reference)["pvalue"].values.ravel()
+    standard = results.result(idata, reference)
+    truth = standard["pvalue"].values.ravel()
     methods = [method for method in results.available(idata) if method != reference]
+    groups_of = {method: results.result(idata, method) for method in methods}
+    if apart := [
+        method
+        for method, group in groups_of.items()
+        if not (results.same_question(group, standard) and same_fit(group, standard))
+    ]:
+        warn(
+            f"Left out of the comparison: {name_some(apart)}. They are of another fit than "
+            f"{reference!r}, or have other values of groups= or restandardise=."
+        )
+        methods = [method for method in methods if method not in apart]
     if not methods or np.isnan(truth).all():
         raise PmcheckError(
             f"There is nothing to compare with {reference!r}. Call pmcheck.compute_pvalues(idata) "
@@ -66,7 +79,7 @@ def compare_methods(
         )
     errors, tables = {}, {}
     for method in methods:
-        values = results.result(idata, method)["pvalue"].values.ravel()
+        values = groups_of[method]["pvalue"].values.ravel()
         both = np.isfinite(values) & np.isfinite(truth)
         p, exact = values[both], truth[both]
         counts = np.histogram2d(exact, p, [edges, edges])[0].astype(int)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import compat, groups, results
-from pmcheck.errors import PmcheckError, name_some, warn
+from pmcheck import compat, groups, reasons, results
+from pmcheck.errors import PmcheckError, warn
 from pmcheck.numerics.weights import good_k
 
 
@@ -37,10 +37,9 @@ def loo(idata: groups.Idata) -> Any:
     doubtful = (present & ~group["reliable"]).values.ravel()
     if doubtful.any():
         names = np.array(results.names(group, results.areas_of(idata, group)))
-        warn(
-            f"The predictive densities of {name_some(names[doubtful])} are unreliable, and so is "
-            "their sum. Call pmcheck.refit_pvalues(idata) first."
-        )
+        found = group["reason"].values.ravel()[doubtful]
+        why = reasons.explain(found, names[doubtful], "Call pmcheck.refit_pvalues(idata) first")
+        warn(f"Some predictive densities are unreliable, and so is their sum. {why}")
     group["pareto_k"] = group["pareto_k"].where(
         (group["method"] != "loocv") | ~group["reliable"], 0.0
     )
@@ -50,4 +49,6 @@ def loo(idata: groups.Idata) -> Any:
         group = group.isel({group["observed"].dims[0]: present.values.ravel()})
     draws = int(group.attrs["draws"])
     p = float((group["lpd"] - group["elpd"]).sum())
-    return compat.elpd_data(group["elpd"], group["pareto_k"], p, draws, good_k(draws))
+    return compat.elpd_data(
+        group["elpd"], group["pareto_k"], p, draws, good_k(draws), doubtful.any()
+    )

@@ -44,6 +44,7 @@ def summary(
         - ``flag``: "high", "low" or empty
         - ``borderline``: whether the p-value is within two ``mcse`` of a threshold
         - ``method`` and ``reliable``: where the row came from, and whether its diagnostics pass
+        - ``reason``: why they do not, in a few words
 
     Examples
     --------
@@ -76,6 +77,7 @@ def summary(
     table["borderline"] = np.abs(tail - threshold) < 2 * flat["mcse"]
     table["method"] = np.where(known, flat["method"], "")
     table["reliable"] = flat["reliable"].astype(bool)
+    table["reason"] = flat["reason"]
     return table
 
 
@@ -112,5 +114,6 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
         f"{(tested['qvalue'] < 0.1).sum()}."
     )
     if not tested["reliable"].all():
-        lines.append(f"Not reliable: {name_some(tested['name'][~tested['reliable']])}.")
+        for reason, names in tested[~tested["reliable"]].groupby("reason")["name"]:
+            lines.append(f"Not reliable ({reason}): {name_some(names)}.")
     return "\n".join(lines)

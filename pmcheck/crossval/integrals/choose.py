@@ -7,7 +7,6 @@ from pmcheck.crossval.integrals.pointwise import AsDrawn, Quadrature
 from pmcheck.latent.conditional import Conditional
 from pmcheck.latent.gaussian.conditional import Gaussian
 from pmcheck.likelihood.family import Parametric
-from pmcheck.likelihood.joint import JointDensity
 from pmcheck.likelihood.observed import Likelihood
 
 
@@ -18,17 +17,13 @@ def as_drawn(target: Likelihood, held_out: HeldOut) -> Integral:
     return AsDrawn(target, held_out)
 
 
-def integrated(
-    joint: JointDensity, target: Likelihood, conditional: Conditional, held_out: HeldOut
-) -> Integral:
+def integrated(target: Likelihood, conditional: Conditional, held_out: HeldOut) -> Integral:
     """Give the tails averaged over the conditional."""
-    compiled = _compiled(joint, target, conditional, held_out)
-    return compiled or Quadrature(joint, target, conditional, held_out)
+    compiled = _compiled(target, conditional, held_out)
+    return compiled or Quadrature(target, conditional, held_out)
 
 
-def _compiled(
-    joint: JointDensity, target: Likelihood, conditional: Conditional, held_out: HeldOut
-) -> Integral | None:
+def _compiled(target: Likelihood, conditional: Conditional, held_out: HeldOut) -> Integral | None:
     """Give the family's own integral, where it has one that applies."""
     family = target.family
     if not (isinstance(family, Parametric) and family.has_integral):
@@ -38,7 +33,7 @@ def _compiled(
     shared = conditional.shared_by_units(held_out.unit_of)
     if isinstance(held_out, GroupTotals) or (shared and not family.is_conjugate):
         return None
-    location = LinearLocation(joint, target, conditional)
+    location = LinearLocation(target, conditional)
     if not location.holds():
         return None
     return Conjugate(target, location) if shared else Compiled(target, location)

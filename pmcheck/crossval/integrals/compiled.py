@@ -10,7 +10,6 @@ from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.graph.draws import Draws, count_draws
 from pmcheck.latent.gaussian.conditional import Gaussian, NormalShifts
 from pmcheck.likelihood.family import ALL, Parameters, Parametric, with_rows
-from pmcheck.likelihood.joint import JointDensity
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.numerics.scatter import add_up
 from pmcheck.numerics.weights import Tails
@@ -22,7 +21,8 @@ _LINEAR_TOLERANCE = 1e-8
 class LinearLocation:
     """A family's location as a linear function of its effect's shift, if it is one."""
 
-    def __init__(self, joint: JointDensity, target: Likelihood, conditional: Gaussian) -> None:
+    def __init__(self, target: Likelihood, conditional: Gaussian) -> None:
+        joint = conditional.joint
         assert isinstance(target.family, Parametric)
         self.family, self.conditional, self._reference = target.family, conditional, joint.reference
         self._inputs = joint.inputs_with(conditional.node, [target])

@@ -21,6 +21,8 @@ Arrays = dict[str, NDArray]
 class Integral(ABC):
     """One way of finding the tails."""
 
+    relative_error = 0.0  # of a tail, where that is more than rounding
+
     @abstractmethod
     def prepare(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
         """Do the part that needs whole draws."""

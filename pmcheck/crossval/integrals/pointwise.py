@@ -11,7 +11,7 @@ from pmcheck.graph.draws import Draws, count_draws, take_draws
 from pmcheck.latent.conditional import Conditional, Shifts
 from pmcheck.likelihood.distribution import Inputs
 from pmcheck.likelihood.family import ALL
-from pmcheck.likelihood.joint import InputsByNode, JointDensity
+from pmcheck.likelihood.joint import InputsByNode
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.numerics.jit import slices
 from pmcheck.numerics.scatter import add_up
@@ -21,6 +21,7 @@ _FEWEST, _MOST_TO_START, _MOST = 32, 256, 2048  # intervals of the trapezoid rul
 # Halving the step about squares the error, so agreement to this means an error near 1e-5 or less.
 _AGREEMENT = 3e-3
 _FAILURE = 3e-2  # with a larger gap at the finest rule, there is no result
+_EXACT = 1e-100  # a family whose tails have less error than this computes them in logs
 _LOG_NOISY_TAIL = -20  # below it, PyMC's tails are largely rounding
 _LOG_DENSITY_FLOOR = -1e6  # finite, so that a unit's own part can be subtracted from a sum
 _POINT_ELEMENTS, _GRID_ELEMENTS = 2**18, 2**20  # held at a time
@@ -60,10 +61,9 @@ class Pointwise(Eager):
     share the effect and stay in.
     """
 
-    def __init__(
-        self, joint: JointDensity, target: Likelihood, conditional: Conditional, held_out: HeldOut
-    ) -> None:
+    def __init__(self, target: Likelihood, conditional: Conditional, held_out: HeldOut) -> None:
         self._target, self._conditional, self._held_out = target, conditional, held_out
+        joint = conditional.joint
         self._shared = conditional.is_shared(held_out.unit_of)
         self._likelihoods = [target, *joint.likelihoods[1:]] if self._shared else [target]
         self._inputs = joint.inputs_with(conditional.node, self._likelihoods)
@@ -133,13 +133,12 @@ class MonteCarlo(Pointwise):
 
     def __init__(
         self,
-        joint: JointDensity,
         target: Likelihood,
         conditional: Conditional,
         held_out: HeldOut,
         samples: int,
     ) -> None:
-        super().__init__(joint, target, conditional, held_out)
+        super().__init__(target, conditional, held_out)
         self._samples = samples
 
     def prepare(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
@@ -155,13 +154,13 @@ class MonteCarlo(Pointwise):
 class Quadrature(Pointwise):
     """The trapezoid rule, refined until it agrees with the rule of twice its step."""
 
-    def __init__(
-        self, joint: JointDensity, target: Likelihood, conditional: Conditional, held_out: HeldOut
-    ) -> None:
-        super().__init__(joint, target, conditional, held_out)
+    relative_error = 1e-5
+
+    def __init__(self, target: Likelihood, conditional: Conditional, held_out: HeldOut) -> None:
+        super().__init__(target, conditional, held_out)
         # Each chunk starts from the number of intervals that serves most reference draws.
         self._intervals, rng = _FEWEST, np.random.default_rng(0)
-        draws = take_draws(joint.reference, slice(None, None, 4))
+        draws = take_draws(conditional.joint.reference, slice(None, None, 4))
         while self._intervals < _MOST_TO_START:
             gap = self._integrate(draws, rng, ALL, self._intervals)[1]
             if not np.median(gap.max(axis=1)) > _AGREEMENT:
@@ -181,7 +180,7 @@ class Quadrature(Pointwise):
             gap[:] = 0
         elif self._held_out.is_simulated(self._target):
             gap[:3] = 0
-        elif not self._target.family.exact_tails:
+        elif self._target.family.tail_error > _EXACT:
             gap[:3][values[:3] < _LOG_NOISY_TAIL] = 0
         return values, gap.max(axis=0)
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from pytensor.graph import Variable
 
 from pmcheck.graph.draws import Draws, count_draws, spread_of
-from pmcheck.graph.traverse import upstream
+from pmcheck.graph.traverse import is_real, upstream
 from pmcheck.latent.conditional import Conditional, Shifts, stretched_grid
-from pmcheck.latent.gaussian.predictor import LatentVector, first_elements, probe
+from pmcheck.latent.gaussian.predictor import LatentVector, first_elements, passes_through, probe
 from pmcheck.latent.gaussian.sparse import Moments, find_own_elements, own_slopes
 
 REACH = 7  # standard deviations that a grid covers; 3e-12 of the mass lies beyond
@@ -32,6 +32,7 @@ class Gaussian(Conditional):
     ) -> None:
         self.vector, self.node, self.effect, self.effect_of = vector, vector.node, effect, effect_of
         self.description, self._moments = description, moments
+        self.joint = vector.joint
         self.firsts = first_elements(effect)
         self.shape = vector.joint.program([self.node])(vector.joint.first)[0].shape[1:]
         self.spread = spread_of(vector.predictor(vector.joint.reference)[:, self.firsts])
@@ -39,6 +40,11 @@ class Gaussian(Conditional):
     def at(self, draws: Draws) -> "NormalShifts":
         """Find the conditionals at some draws."""
         return NormalShifts(self, draws, self._moments(draws))
+
+    def frees(self, value: Variable) -> bool:
+        """Say whether a value acts only through predictors that a shift can move anywhere."""
+        all_shift = bool((self.effect_of[0] >= 0).all())
+        return all_shift and is_real(value) and passes_through(self.joint, value, self.node)
 
     def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
         """Give the latent variable if each effect moves just its element, else the predictor."""

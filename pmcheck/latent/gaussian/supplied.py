@@ -66,7 +66,7 @@ def supplied_conditional(
     conditional = Gaussian(vector, effect, effect_of, moments, text)
     if not conditional.suits(unit_of):
         raise PmcheckError(f"{name} does not have one value for each group. {REMEDY}")
-    error = mismatch(joint, conditional)
+    error = mismatch(conditional)
     if not error < TOLERANCE:
         raise PmcheckError(
             f"The conditional supplied for {name} disagrees with the model's joint log "

@@ -17,6 +17,7 @@ class StudentT(Parametric):
     op = StudentTRV
     names = ("nu", "location", "scale")
     discrete = False
+    tail_error = _SMALLEST_TAIL
 
     def tails(self, y: NDArray, given: Parameters) -> Tails:
         """Give the logs of P(Y < y), the density at y, and P(Y > y)."""

@@ -1,0 +1,63 @@
+"""Keeps results with their own fit. Each group has the fingerprint of its draws, as ``fit``."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from pmcheck import groups
+from pmcheck.errors import name_some, warn
+
+_RESULTS = ("pvalues_", "inverse_", "posterior_ghost")
+_SAME_PVALUES = 1e-3  # the same draws give the same p-values, but for the error of quadrature
+
+
+def same_fit(a: xr.Dataset, b: xr.Dataset) -> bool:
+    """Say whether two groups may be of one fit. Those of format 1 have no fingerprint."""
+    return "fit" not in a.attrs or "fit" not in b.attrs or a.attrs["fit"] == b.attrs["fit"]
+
+
+def put_results(
+    idata: groups.Idata, new: Mapping[str, xr.Dataset], fingerprint: str
+) -> groups.Idata:
+    """Add groups of results, and set aside those of another fit under a new name."""
+    old = {name: groups.get(idata, name) for name in groups.names(idata)}
+    earlier = {name: x for name, x in old.items() if x is not None and name.startswith(_RESULTS)}
+    # Results without a fingerprint are of this fit unless their p-values, computed again, differ.
+    repeated = [
+        _same_pvalues(group, new[name])
+        for name, group in earlier.items()
+        if name in new and "fit" not in group.attrs and name in _REPEATABLE
+    ]
+    unmarked_are_stale = bool(repeated) and not any(repeated)
+    stale = [
+        name
+        for name, group in earlier.items()
+        if (group.attrs["fit"] != fingerprint if "fit" in group.attrs else unmarked_are_stale)
+    ]
+    if stale and "calibration" in old:
+        stale.append("calibration")
+    moved = {f"stale_{name}": old[name] for name in stale if name not in new or name in _COSTLY}
+    if moved:
+        warn(
+            "idata held results of another fit, which will not be mixed with these. They are kept "
+            f"as the groups {name_some(moved)}."
+        )
+    for name in stale:
+        del idata[name]
+    marked = {
+        name: group.assign_attrs(fit=fingerprint) if name.startswith(_RESULTS) else group
+        for name, group in new.items()
+    }
+    return groups.put(idata, moved | marked)  # type: ignore[arg-type]
+
+
+_REPEATABLE = ("pvalues_posterior", "pvalues_ghosting", "pvalues_nis", "pvalues_iis")
+_COSTLY = ("pvalues_loocv", "inverse_refit")  # kept even when new ones take their name
+
+
+def _same_pvalues(a: xr.Dataset, b: xr.Dataset) -> bool:
+    first, second = a["pvalue"].values, b["pvalue"].values
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=0, atol=_SAME_PVALUES, equal_nan=True
+    )
