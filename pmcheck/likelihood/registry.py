@@ -18,6 +18,7 @@ FAMILIES = [
     "zero_inflated.ZeroInflated",
     "normal.Normal",
     "student.StudentT",
+    "gamma.Gamma",
 ]
 _TOLERANCE = 1e-4  # PyMC takes differences of large log factorials
 _LOG_UNDERFLOW = -25  # below it, PyMC may have rounded a probability to 0 or 1
