@@ -13,6 +13,7 @@ from pmcheck.data.ids import as_ids, as_text, require_unique
 from pmcheck.errors import PmcheckError, name_some
 
 MAX_AREAS = 1_000_000
+MAX_COUNT = 2**53  # Above this, a float does not hold every whole number.
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -27,7 +28,7 @@ class Areas:
     ids : array_like
         Unique labels. Kept as int64 if all are integers without leading zeros, else as text.
     observed : array_like
-        Whole numbers of cases, NaN where the count is missing.
+        Whole numbers of cases, NaN where the count is missing or hidden.
     expected : array_like
         Expected cases. Zero marks an area with no information, which can have no cases.
     adjacency : array_like or sparse array
@@ -40,6 +41,10 @@ class Areas:
         Outlines, for maps.
     population : array_like, optional
         People at risk, which the binomial model takes as its numbers of trials.
+    suppressed : array_like of shape (areas, 2), optional
+        The lowest and the highest value, both included, that each hidden count can have, and NaN
+        in both columns for every other area. The highest may be infinite. The attribute always
+        has this shape.
 
     Examples
     --------
@@ -55,6 +60,7 @@ class Areas:
     covariates: pd.DataFrame
     geometry: Any
     population: np.ndarray | None
+    suppressed: np.ndarray
 
     def __init__(
         self,
@@ -66,6 +72,7 @@ class Areas:
         covariates: Any = None,
         geometry: Any = None,
         population: Any = None,
+        suppressed: Any = None,
     ) -> None:
         ids = _checked_ids(ids)
         names = _checked_names(names, ids)
@@ -84,6 +91,7 @@ class Areas:
             covariates=_checked_covariates(covariates, places),
             geometry=None if geometry is None else _checked_geometry(geometry, len(ids)),
             population=population,
+            suppressed=_checked_ranges(suppressed, observed, expected, places),
         )
 
     def __len__(self) -> int:
@@ -94,7 +102,7 @@ class Areas:
         return f"<Areas: {', '.join(counted(*size) for size in sizes)}>"
 
     def describe(self) -> str:
-        """Say what was read: totals, edges, components, islands and missing counts."""
+        """Say what was read: totals, edges, components, islands, and missing and hidden counts."""
         return "\n".join(f"{label:<16}{value}" for label, value in self._facts().items())
 
     def _repr_html_(self) -> str:
@@ -117,11 +125,13 @@ class Areas:
             return f"{mask.sum():,}: {name_some(places[mask])}" if mask.any() else "0"
 
         degree = np.diff(self.adjacency.indptr)
+        hidden = ~np.isnan(self.suppressed[:, 0])
         facts = {
             "Areas": f"{len(self):,}",
             "Observed": f"{np.nansum(self.observed):,.0f}",
             "Expected": f"{self.expected[~np.isnan(self.observed)].sum():,.1f}",
-            "Missing counts": listed(np.isnan(self.observed)),
+            "Missing counts": listed(np.isnan(self.observed) & ~hidden),
+            "Hidden counts": listed(hidden),
             "Zero expected": listed(self.expected == 0),
             "Covariates": ", ".join(self.covariates.columns) or "none",
             "Edges": f"{self._edges:,} ({degree.min()} to {degree.max()} neighbours an area)",
@@ -131,12 +141,24 @@ class Areas:
         }
         if np.isnan(self.observed).any():
             facts["Expected"] += " in the areas with a count"
+        if hidden.any():
+            low, high = self.suppressed[hidden].sum(axis=0)
+            facts["Observed"] += f", and {describe_range(low, high)} hidden"
+        else:
+            del facts["Hidden counts"]
         return facts
 
 
 def counted(number: float, noun: str) -> str:
     """Write a number with its noun, as in "1 area" and "2,095 areas"."""
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def describe_range(low: float, high: float) -> str:
+    """Write a range of counts, as in "1 to 9" and "10 or more"."""
+    if np.isinf(high):
+        return f"{low:,.0f} or more"
+    return f"{low:,.0f} to {high:,.0f}"
 
 
 def label_areas(ids: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -207,7 +229,7 @@ def _checked_amounts(
 
 
 def _check_counts(observed: np.ndarray, expected: np.ndarray, places: np.ndarray) -> None:
-    refuse_areas(observed > 2**53, places, "observed is too large for a count", "Correct it.")
+    refuse_areas(observed > MAX_COUNT, places, "observed is too large for a count", "Correct it.")
     fractional = observed % 1 > 0
     if fractional.any():
         refuse_areas(
@@ -223,6 +245,48 @@ def _check_counts(observed: np.ndarray, expected: np.ndarray, places: np.ndarray
         "No relative risk can explain that: correct the expected count or the population, or "
         "leave the count blank.",
     )
+
+
+def _checked_ranges(
+    values: Any, observed: np.ndarray, expected: np.ndarray, places: np.ndarray
+) -> np.ndarray:
+    """Give the ranges of the hidden counts as floats of shape (areas, 2), NaN for the others."""
+    shape = (len(places), 2)
+    if values is None:
+        return np.full(shape, np.nan)
+    form = "Give a row (low, high) for each area, with NaN in both where the count is not hidden."
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        ranges = np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise PmcheckError(f"suppressed must hold numbers ({error}). {form}") from error
+    if ranges.shape != shape:
+        raise PmcheckError(f"suppressed has shape {ranges.shape}, not {shape}. {form}")
+    low, high = ranges.T
+    hidden = ~np.isnan(low)
+    refuse_areas(hidden == np.isnan(high), places, "suppressed has only one end", form)
+    usable = (ranges == np.floor(ranges)).all(axis=1) & (low >= 0) & (low <= high)
+    refuse_areas(
+        hidden & ~(usable & (low <= MAX_COUNT)),
+        places,
+        "suppressed is not a range of counts",
+        "Give whole numbers with 0 <= low <= high. Only high may be infinite.",
+    )
+    refuse_areas(
+        hidden & ~np.isnan(observed),
+        places,
+        "There is both a count and a suppressed range",
+        "Set observed to NaN where the count is hidden, or suppressed to NaN where it is known.",
+    )
+    refuse_areas(
+        (expected == 0) & (low > 0),
+        places,
+        "There are hidden cases but zero expected cases",
+        "No relative risk can explain that: correct the expected count, the population or the "
+        "range.",
+    )
+    return ranges
 
 
 def _checked_adjacency(values: Any, places: np.ndarray) -> sparse.csr_array:
