@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import json
 import os
 import re
 import sys
@@ -12,6 +13,32 @@ from typing import Any
 
 import pmcheck
 from pmcheck.errors import PmcheckError
+
+
+class _Where(argparse.Action):
+    """Gathers COLUMN=VALUE pairs into a list of values for each column."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        where = vars(namespace).setdefault(self.dest, {})
+        for pair in values:
+            column, sign, value = pair.partition("=")
+            if not sign:
+                raise argparse.ArgumentError(self, f"{pair!r} is not of the form COLUMN=VALUE")
+            where.setdefault(column, []).append(value)
+
+
+class _Range(argparse.Action):
+    """Reads LOW HIGH, which may also be written LOW-HIGH or LOW,HIGH, or the word false."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
+        text = " ".join(values).lower()
+        if match := re.fullmatch(r"([0-9]+)[ ,-]+([0-9]+|inf)", text):
+            setattr(namespace, self.dest, (int(match[1]), float(match[2])))
+        elif text == "false":
+            setattr(namespace, self.dest, False)
+        else:
+            raise argparse.ArgumentError(self, f"{text!r} is not a range such as 0 9, or false")
+
 
 _SWITCH = {"action": "store_true"}
 # Each is the argument of the same name in `read_areas`, and is passed on only if given.
@@ -27,10 +54,32 @@ _READER: dict[str, tuple[str, dict[str, Any]]] = {
     "expected": ("expected counts (default: expected)", {}),
     "population": ("people at risk; gives the expected counts unless --expected is used", {}),
     "covariates": ("covariates, separated by spaces", {"nargs": "+", "action": "extend"}),
-    "geometry": ("outlines: a shapefile, GeoPackage or GeoJSON", {"metavar": "FILE"}),
+    "where": (
+        "keep only the rows with these values; repeat a column for several of its values",
+        {"nargs": "+", "action": _Where, "metavar": "COLUMN=VALUE"},
+    ),
+    "by": (
+        "strata, such as age and sex: add up each area's rows, and standardise",
+        {"nargs": "*", "action": "extend"},
+    ),
+    "rates": (
+        "rates of the strata: a table with the --by columns and rate, or a column",
+        {"metavar": "FILE"},
+    ),
+    "suppressed": (
+        "the lowest and highest count that a blank or a mark such as * hides, or false to leave "
+        "all hidden counts missing",
+        {"nargs": "+", "action": _Range, "metavar": ("LOW", "HIGH")},
+    ),
+    "keep_totals": ("keep rows even if they are the sums of other rows", _SWITCH),
+    "geometry": ("outlines: a shapefile, GeoPackage, GeoJSON or TopoJSON", {"metavar": "FILE"}),
     "neighbour_id": ("the column that the neighbours refer to, if not --id", {}),
     "geometry_id": ("the ids in --geometry, if not called as --id is", {}),
     "by_position": ("the neighbours' numbers count the rows of the table", _SWITCH),
+    "tolerance": (
+        "the widest gap or overlap between outlines that is an error of drawing, in their units",
+        {"type": float, "metavar": "WIDTH"},
+    ),
     "one_way": (
         "what to do with links that are not returned (default: refuse)",
         {"choices": ("refuse", "symmetrise", "drop"), "metavar": None},
@@ -79,15 +128,29 @@ def _tell(kind: str, message: object) -> None:
 
     def as_option(match: re.Match[str]) -> str:
         option = "--" + match[1].removeprefix("random_").replace("_", "-")
-        value = match[2] or ""
-        if re.fullmatch(r'"[\w.,-]+"', value):
-            value = value.strip('"')
-        return option if value in ("", "True") else f"{option} {value}"
+        return " ".join([option, *_as_words(match[2] or "True")])
 
     names = "|".join([*_READER, *_MODEL, *_SAMPLING, "threshold", "random_seed"])
-    text = re.sub(rf"""(?<![^\s(`])({names})=("[^"]*"|\w+)?""", as_option, str(message))
+    value = r""""[^"]*"|\{"[^{}]*\}|\["[^][]*"\]|\(\d+, \d+\)|[\d.]+e-?\d+|\d+\.\d+|\w+"""
+    text = re.sub(rf"(?<![^\s(`])({names})=({value})?", as_option, str(message))
     text = "".join(c if c.isprintable() else " " for c in " ".join(text.split()))
     print(f"{kind}: {text}", file=sys.stderr)
+
+
+def _as_words(value: str) -> list[str]:
+    """Spell the value of a keyword argument as the words that follow its option."""
+    if value == "True":
+        return []
+    if value.startswith("("):
+        return value.strip("()").split(", ")
+    try:
+        parsed = json.loads(value) if value[0] in '{["' else value.replace("False", "false")
+    except ValueError:
+        return [value]
+    words = [parsed] if isinstance(parsed, str) else parsed
+    if isinstance(parsed, dict):
+        words = [f"{column}={wanted}" for column, wanted in parsed.items()]
+    return [word if re.fullmatch(r"[\w.,=+-]+", word) else f'"{word}"' for word in words]
 
 
 def _given(arguments: argparse.Namespace, names: Any) -> dict[str, Any]:
@@ -186,7 +249,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "table",
         metavar="TABLE",
-        help="one row an area: CSV, TSV, Excel, Parquet, shapefile, GeoPackage or GeoJSON",
+        help="the counts: CSV, TSV, a workbook, Parquet, Stata, SPSS, SAS, SaTScan or a map",
     )
     group = parser.add_argument_group("reading")
     for name, (text, settings) in _READER.items():

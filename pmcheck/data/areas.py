@@ -9,10 +9,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmcheck.data.ids import as_ids, as_text, require_unique
+from pmcheck.data.formats.cells import as_text, counted
+from pmcheck.data.formats.files import MAX_AREAS
+from pmcheck.data.ids import as_ids, require_unique
 from pmcheck.errors import PmcheckError, name_some
 
-MAX_AREAS = 1_000_000
 MAX_COUNT = 2**53  # Above this, a float does not hold every whole number.
 
 
@@ -132,6 +133,7 @@ class Areas:
             "Expected": f"{self.expected[~np.isnan(self.observed)].sum():,.1f}",
             "Missing counts": listed(np.isnan(self.observed) & ~hidden),
             "Hidden counts": listed(hidden),
+            "Hidden cases": describe_range(*self.suppressed[hidden].sum(axis=0)),
             "Zero expected": listed(self.expected == 0),
             "Covariates": ", ".join(self.covariates.columns) or "none",
             "Edges": f"{self._edges:,} ({degree.min()} to {degree.max()} neighbours an area)",
@@ -141,17 +143,9 @@ class Areas:
         }
         if np.isnan(self.observed).any():
             facts["Expected"] += " in the areas with a count"
-        if hidden.any():
-            low, high = self.suppressed[hidden].sum(axis=0)
-            facts["Observed"] += f", and {describe_range(low, high)} hidden"
-        else:
-            del facts["Hidden counts"]
+        if not hidden.any():
+            del facts["Hidden counts"], facts["Hidden cases"]
         return facts
-
-
-def counted(number: float, noun: str) -> str:
-    """Write a number with its noun, as in "1 area" and "2,095 areas"."""
-    return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
 
 
 def describe_range(low: float, high: float) -> str:

@@ -1,14 +1,26 @@
 """Covariates from the columns of a table, with indicators for text."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
-from pmcheck.data.cells import NumberReader, is_missing, is_text
-from pmcheck.data.ids import as_text, fold
+from pmcheck.data.columns import NumberReader, is_text
+from pmcheck.data.formats.cells import as_text, fold, is_missing
 from pmcheck.errors import PmcheckError, name_some
 
 
-def read_covariate(numbers: NumberReader, name: str) -> np.ndarray | pd.Categorical:
+def read_covariates(
+    numbers: NumberReader, names: list[str]
+) -> dict[str, np.ndarray | pd.Categorical]:
+    """Read each named column, with a value for each row."""
+    twice = [name for name, count in Counter(map(fold, names)).items() if count > 1]
+    if twice:
+        raise PmcheckError(f"covariates lists {name_some(twice)} twice. Give each once.")
+    return {name: _read_covariate(numbers, name) for name in names}
+
+
+def _read_covariate(numbers: NumberReader, name: str) -> np.ndarray | pd.Categorical:
     """Read a column as numbers or as categories, with NaN where it is missing."""
     column = numbers.table.column(name, "covariates")
     if column.dtype.kind in "mM" or column.dtype.name == "geometry":

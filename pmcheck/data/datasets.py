@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pmcheck.data.areas import Areas
-from pmcheck.data.files import import_extra
+from pmcheck.data.formats.files import import_extra
 from pmcheck.data.reader import read_areas
 from pmcheck.errors import PmcheckError, require_choice
 

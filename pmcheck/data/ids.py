@@ -1,40 +1,28 @@
 """Ids of areas: one spelling for each, and joins between sources that spell them differently."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from pmcheck.data.formats.cells import as_text, loose
 from pmcheck.errors import PmcheckError, name_some
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
-_DIGITS = re.compile(r"0*([0-9]{1,40})(?:[.,](?!000$)0+)?")
-# R writes 100000 as 1e+05. Longer numbers in this form have usually lost digits.
-_EXPONENT = re.compile(r"[0-9](\.[0-9]+)?e\+0?[0-9]")
-
-
-def as_text(value: Any) -> str:
-    """Spell a cell as trimmed text: 1001.0 is "1001", and a missing value is ""."""
-    if isinstance(value, str):
-        return value.strip()
-    if isinstance(value, int | np.integer):
-        return str(value)
-    if isinstance(value, bytes):
-        return value.decode(errors="replace").strip()
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        return str(int(value))
-    return "" if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)
+_ZERO_DECIMALS = re.compile(r"[.,](?!000$)0+$")  # 1,000 and 1.000 may be a thousand.
+_CODE = r"(?P<code>[A-Za-z]{0,3}[0-9][0-9A-Za-z.]*)"
+_CODE_AND_NAME = (
+    re.compile(rf"{_CODE}(?: *[-:|_\u2013] *| +)[^\W\d].*"),
+    re.compile(rf"[^\W\d].*[(\[]{_CODE}[)\]]"),
+)
 
 
 def as_ids(values: Iterable[Any]) -> np.ndarray:
     """Give ids as int64 where that loses nothing, and otherwise as text."""
     texts = [as_text(value) for value in values]
-    # 1,000 and 1.000 may be a thousand, so three zeros are not taken for decimals.
-    bare = [re.sub(r"[.,](?!000$)0+$", "", text) for text in texts]
+    bare = [_ZERO_DECIMALS.sub("", text) for text in texts]
     if all(map(_PLAIN_INTEGER.fullmatch, bare)) and len(set(bare)) == len(set(texts)):
         return np.array([int(text) for text in bare], dtype=np.int64)
     return np.array(texts, dtype=str)
@@ -50,38 +38,46 @@ def require_unique(ids: Iterable[Any], source: str) -> None:
         )
 
 
-def fold(text: str) -> str:
-    """Reduce text to a form that ignores letter case, spacing and how accents are stored."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def loose(text: str) -> str:
-    """Reduce an id to what survives a spreadsheet: no leading zeros, ".0" or letter case."""
-    text = fold(text)
-    if _EXPONENT.fullmatch(text) and float(text).is_integer():
-        return str(int(float(text)))
-    digits = _DIGITS.fullmatch(text)
-    return digits[1] if digits else text
-
-
 def locate(labels: Iterable[Any], ids: Iterable[Any], source: str) -> np.ndarray:
     """Find the position of each label among the ids, or -1 where it is not there.
 
     Labels match loosely, so that 01001, 1001 and 1001.0 are one area. Where the ids themselves
-    differ only in that way, every label must be spelt exactly as its id is.
+    differ only in that way, every label must be spelt exactly as its id is. If nothing matches
+    and one side has a code and a name in each cell, as in "01001 Autauga", the codes are matched.
     """
-    texts = [as_text(label) for label in labels]
-    exact = {as_text(label): position for position, label in enumerate(ids)}
+    texts, spelt = [as_text(label) for label in labels], [as_text(label) for label in ids]
+    found = _locate(texts, spelt, source)
+    if (found < 0).all():
+        text_codes, id_codes = bare_codes(texts), bare_codes(spelt)
+        if (text_codes is None) != (id_codes is None):
+            return _locate(text_codes or texts, id_codes or spelt, source)
+    return found
+
+
+def bare_codes(texts: list[str]) -> list[str] | None:
+    """Take the code from each cell, if every cell has a name and a code of its own."""
+    distinct = dict.fromkeys(texts)
+    for pattern in _CODE_AND_NAME:
+        if all(map(pattern.fullmatch, distinct)):
+            codes = {text: pattern.sub(r"\g<code>", text) for text in distinct}
+            if len(set(codes.values())) == len(codes):
+                return [codes[text] for text in texts]
+    return None
+
+
+def _locate(texts: list[str], ids: list[str], source: str) -> np.ndarray:
+    found = {text: position for position, text in enumerate(ids)}
+    inexact = [text for text in dict.fromkeys(texts) if text not in found]
     alike: dict[str, list[str]] = {}
-    for text in exact:
-        alike.setdefault(loose(text), []).append(text)
-    found = {}
-    for text in dict.fromkeys(texts):
-        candidates = [text] if text in exact else alike.get(loose(text), [])
+    if inexact:
+        for text in found:
+            alike.setdefault(loose(text), []).append(text)
+    for text in inexact:
+        candidates = alike.get(loose(text), [])
         if len(candidates) > 1:
             raise PmcheckError(
                 f"The id {text} in {source} could be any of {name_some(candidates)}. "
                 "Spell the ids in the same way everywhere."
             )
-        found[text] = exact[candidates[0]] if candidates else -1
+        found[text] = found[candidates[0]] if candidates else -1
     return np.array([found[text] for text in texts], dtype=np.int64)

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pmcheck.data.cells import is_missing, to_number
-from pmcheck.data.files import checked_path, is_path, read_text
-from pmcheck.data.graph_files import parse_graph
-from pmcheck.data.grids import Grid, is_workbook, split_text, split_workbook
-from pmcheck.data.ids import as_text, fold, locate, loose
-from pmcheck.data.links import Links
-from pmcheck.data.tables import PARQUET_SUFFIXES, is_default, load_table
+from pmcheck.data.formats.cells import as_text, fold, is_missing, loose, to_number
+from pmcheck.data.formats.delimited import split_text
+from pmcheck.data.formats.files import File, is_path, opened, read_text
+from pmcheck.data.formats.grids import Grid
+from pmcheck.data.formats.links import Links
+from pmcheck.data.formats.registry import parse_neighbours, table_reader
+from pmcheck.data.formats.table import Request, is_default
+from pmcheck.data.formats.workbooks import is_workbook, split_workbook
+from pmcheck.data.ids import bare_codes, locate
 from pmcheck.errors import PmcheckError, name_some, warn
 
 LIST_COLUMNS = ("neighbours", "neighbors")
@@ -36,7 +38,8 @@ def read_links(neighbours: Any, ids: np.ndarray, encoding: str | None) -> Links:
     source = "the neighbours argument"
     packages = {kind.__module__.partition(".")[0] for kind in type(neighbours).__mro__}
     if is_path(neighbours):
-        return _from_file(neighbours, ids, encoding)
+        with opened(neighbours) as file:
+            return _from_file(file, ids, encoding)
     if "libpysal" in packages:
         return _from_libpysal(neighbours)
     if "networkx" in packages and hasattr(neighbours, "adj"):
@@ -98,30 +101,30 @@ def _from_libpysal(graph: Any) -> Links:
     return links
 
 
-def _from_file(name: Any, ids: np.ndarray, encoding: str | None) -> Links:
-    path = checked_path(name)
-    if path.suffix.lower() in PARQUET_SUFFIXES:
-        return _from_frame(load_table(path).frame, ids, str(path))
-    if is_workbook(path):
-        grid = split_workbook(path, None, ())
+def _from_file(file: File, ids: np.ndarray, encoding: str | None) -> Links:
+    if is_workbook(file):
+        grid = split_workbook(file, None, ())
+    elif read := table_reader(file):
+        return _from_frame(read(file, Request(encoding=encoding)).frame, ids, str(file))
     else:
-        text = read_text(path, encoding)
-        if links := parse_graph(text, str(path), path.suffix.lower()):
+        text = read_text(file, encoding)
+        if links := parse_neighbours(text, file):
             return links
-        grid = split_text(re.sub(r"(?m)^# .*", "", text), str(path), ())
+        grid = split_text(re.sub(r"(?m)^# .*", "", text), str(file), ())
     known = _known(ids)
     start = _first_row(grid, known)
     top = [fold(as_text(cell)) for cell in grid.rows[start]]
     if tuple(top) in _ENDS and set(top) <= known:
         raise PmcheckError(
-            f"{path}, {grid.place(start)}: {name_some(top)} could be a header or a link. Start "
+            f"{file}, {grid.place(start)}: {name_some(top)} could be a header or a link. Start "
             "the file with another header, such as 'source,target'."
         )
     return _from_grid(grid.below(start), ids)
 
 
 def _known(ids: np.ndarray) -> set[str]:
-    return {loose(as_text(label)) for label in ids}
+    texts = [as_text(label) for label in ids]
+    return set(map(loose, [*texts, *(bare_codes(texts) or ())]))
 
 
 def _first_row(grid: Grid, known: set[str]) -> int:

@@ -1,34 +1,25 @@
 """From a table and its neighbours to `Areas`."""
 
-import os
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from pmcheck.data.areas import (
-    MAX_AREAS,
-    Areas,
-    counted,
-    describe_components,
-    label_areas,
-    refuse_areas,
-)
-from pmcheck.data.cells import NumberReader, to_number
-from pmcheck.data.covariates import design_matrix, read_covariate
-from pmcheck.data.files import is_path
-from pmcheck.data.ids import as_ids, as_text, fold, require_unique
-from pmcheck.data.links import Join, Links, to_adjacency
-from pmcheck.data.neighbours import LIST_COLUMNS, from_lists, read_links
-from pmcheck.data.outlines import contiguity, join_outlines, link_to_nearest, own_outlines
-from pmcheck.data.tables import MAP_SUFFIXES, Table, is_default, load_table, says_total
+from pmcheck.data.areas import Areas, label_areas
+from pmcheck.data.columns import NumberReader
+from pmcheck.data.covariates import design_matrix, read_covariates
+from pmcheck.data.formats.cells import as_text, counted, to_number
+from pmcheck.data.formats.files import MAX_AREAS, MAX_ROWS, check_rows, is_path
+from pmcheck.data.formats.registry import load_table
+from pmcheck.data.formats.table import Request, Table
+from pmcheck.data.geography import Geography, report_graph
+from pmcheck.data.hidden import checked_option, is_hidden
+from pmcheck.data.layout import Columns, as_names, check_not_long, read_ids, select
+from pmcheck.data.rates import area_expected, external_rates
+from pmcheck.data.rows import Rows, read_rows
 from pmcheck.errors import PmcheckError, name_some, require_choice, warn
 
 
@@ -50,10 +41,16 @@ def read_areas(
     expected: str | None = _EXPECTED,
     population: str | None = None,
     covariates: str | Sequence[str] = (),
+    where: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
+    rates: Any = None,
+    suppressed: tuple[float, float] | bool | None = None,
+    keep_totals: bool = False,
     geometry: Any = None,
     neighbour_id: str | None = None,
     geometry_id: str | None = None,
     by_position: bool = False,
+    tolerance: float | None = None,
     one_way: str = "refuse",
     drop_weights: bool = False,
     link_islands: bool = False,
@@ -64,25 +61,41 @@ def read_areas(
 ) -> Areas:
     """Read a table of areas and join it, by id, to their neighbours and outlines.
 
+    Rows of totals and subtotals are found by their numbers and left out, with a warning.
+
     Parameters
     ----------
     table : path, pandas.DataFrame or geopandas.GeoDataFrame
-        One row an area: CSV or other delimited text, Excel, Parquet, or a shapefile, GeoPackage
-        or GeoJSON. Column names match in any letter case.
+        One row an area, or several with `where` or `by`: CSV or other delimited text, a workbook,
+        Parquet, Stata, SPSS, SAS, SaTScan, or a map. Column names match in any letter case.
     neighbours : optional
-        A file (edge list, matrix, GAL, GWT, INLA graph, GeoBUGS lists, polygons), the name of a
-        column that lists each area's neighbours, "queen" or "rook" for the outlines, pairs of
-        ids, a dict, a matrix, or a libpysal or NetworkX graph. By default, a column called
-        ``neighbours``, or else "queen" if there are outlines, or else none.
+        A file (edge list, matrix, GAL, GWT, INLA graph, GeoBUGS lists, US Census adjacency,
+        polygons), the name of a column that lists each area's neighbours, "queen" or "rook" for
+        the outlines, pairs of ids, a dict, a matrix, or a libpysal or NetworkX graph. It may
+        cover more areas than the table. By default, a column called ``neighbours``, or else
+        "queen" if there are outlines, or else none.
     id, name : str, optional
         Columns of ids and of names. By default ``id`` (or a DataFrame's index) and ``name``.
     observed, expected : str
-        Columns of counts and of expected counts. Blank and suppressed counts become NaN.
+        Columns of counts and of expected counts. Missing and hidden counts become NaN.
     population : str, optional
         Column of people at risk. Unless `expected` is given too, the expected counts are the
-        population times the overall rate.
+        population times the overall rate. For a SaTScan case file, its population file.
     covariates : str or sequence of str
         Columns of covariates. Text becomes an indicator for each value but the first.
+    where : mapping, optional
+        Keep the rows that have, in each of these columns, this value or one of this list.
+    by : str or sequence of str, optional
+        The columns that define a stratum, such as age and sex. Each area's rows are added up,
+        and its expected count is its population in each stratum times that stratum's rate.
+    rates : mapping, pandas.Series, pandas.DataFrame, path or str, optional
+        Rates of the strata, as `expected_counts` takes them. By default, the table's own.
+    suppressed : (int, int) or False, optional
+        The lowest and highest count that a blank or a mark such as ``*`` can stand for. Cells
+        such as ``<10`` and ``1-4`` state their own. The ranges go to `Areas.suppressed`, and the
+        models take those counts as censored. False leaves all of them missing.
+    keep_totals : bool
+        Take rows for areas or strata even if they are the sums of other rows.
     geometry : path, GeoDataFrame or GeoSeries, optional
         Outlines, if the table has none.
     neighbour_id : str, optional
@@ -92,6 +105,9 @@ def read_areas(
         table's column of that name, or else to the ids.
     by_position : bool
         Take the numbers in the neighbours for positions of rows, counted from 0 or 1.
+    tolerance : float, optional
+        The widest gap or overlap between outlines, in their units, that is taken for an error of
+        drawing. By default, a hundred-thousandth of a typical area's width.
     one_way : {"refuse", "symmetrise", "drop"}
         What to do with a link that is not returned, as among nearest neighbours.
     drop_weights : bool
@@ -110,7 +126,7 @@ def read_areas(
     Returns
     -------
     Areas
-        In the order of the table's rows.
+        In the order in which the areas first appear in the table.
 
     Raises
     ------
@@ -124,172 +140,112 @@ def read_areas(
     <Areas: 3 areas, 6 cases, 2 edges>
     """
     require_choice("one_way", one_way, ("refuse", "symmetrise", "drop"))
-    covariates = [covariates] if isinstance(covariates, str) else list(map(str, covariates))
-    id, name = (None if column is None else str(column) for column in (id, name))
-    unused_expected = population is not None and expected is _EXPECTED
-    sizes = {"expected": None if unused_expected else expected, "population": population}
-    size_columns = {option: str(column) for option, column in sizes.items() if column is not None}
-    if not size_columns:
-        raise PmcheckError("Name a column with expected= or with population=.")
-    numeric = [str(observed), *size_columns.values(), *covariates]
+    suppressed = checked_option(suppressed)
+    id, name, population = (None if x is None else str(x) for x in (id, name, population))
+    covariates, by = as_names(covariates), None if by is None else as_names(by)
 
-    rows = load_table(table, [id or "id", *numeric], encoding, sheet, MAX_AREAS)
-    rows.column(observed, "observed")
-    if expected is _EXPECTED and population is None and not rows.has(expected):
-        _explain_no_expected(rows)
+    wanted = [id or "id", str(observed), *_sizes(expected, population).values(), *covariates]
+    most = MAX_AREAS if where is None and by is None else MAX_ROWS
+    request = Request([*wanted, *(by or ())], encoding, sheet, most, population)
+    cells = select(load_table(table, request), where)
     if id is None:
-        id = "id" if rows.has("id") else rows.frame.index.name
-    name = "name" if name is None and rows.has("name") else name
-    rows = rows.without_totals(_totals(rows, id, name, [observed, *size_columns.values()]))
+        id = "id" if cells.has("id") else cells.frame.index.name or neighbour_id
+    if name is None and cells.has("name"):
+        name = "name"
+    sizes = _sizes(expected, cells.population or population)
+    columns = Columns(id, name, str(observed), sizes, by, covariates)
+    _check_columns(cells, columns, rates, expected_by_default=expected is _EXPECTED)
 
-    neighbours, geometry = _default_neighbours(rows, neighbours, geometry)
-    keys = _ids(rows, neighbour_id or id, "neighbour_id" if neighbour_id else "id")
-    links = _links(rows, neighbours, None if by_position else keys, by_position, encoding)
-    # A GAL or GWT header names the column that its ids came from.
-    declared = links.key if links and links.key and rows.has(links.key) else None
-    id = id or neighbour_id or declared
-    known_ids = _ids(rows, id, "id")
-    ids = known_ids if known_ids is not None else np.arange(len(rows)) + is_path(table)
-    names = ids.astype(str) if name is None else _names(rows, name)
+    rows = read_rows(cells, columns, decimal, keep_totals)
+    areas_table = rows.one_for_each_area()
+    check_rows(cells.source, len(areas_table), MAX_AREAS)
+    geography = Geography(areas_table, neighbours, geometry, by_position, encoding)
+    geography.read_links(neighbour_id or rows.id, filtered=where is not None)
+    id = rows.id or geography.declared_id
+    if id is None and geography.links is None:
+        check_not_long(areas_table, columns)
+    known_ids = read_ids(areas_table, id, "id", columns)
+    ids = known_ids if known_ids is not None else np.arange(len(areas_table)) + is_path(table)
+    names = ids.astype(str) if name is None else _names(areas_table, name)
     places = label_areas(ids, names)
 
-    numbers = NumberReader(rows, numeric, decimal)
-    counts = numbers.read(observed, "observed", whole=True, counts=True)
-    amounts = {o: numbers.read(c, o, whole=o == "population") for o, c in size_columns.items()}
-    effects = _covariates(numbers, covariates)
-    needed = {size_columns[option]: values for option, values in amounts.items()} | effects
-    keep = _complete(needed, places, rows.source, drop_incomplete)
+    numbers = NumberReader(rows.table, columns.numeric, decimal)
+    effects = {
+        column: rows.same_throughout(column, values, places)
+        for column, values in read_covariates(numbers, covariates).items()
+    }
+    if not drop_incomplete and not any(pd.isna(values).any() for values in effects.values()):
+        rows = rows.with_empty_areas(places)
+    amounts = {option: rows.by_area(values) for option, values in rows.sizes.items()}
+    needed = {sizes[option]: values for option, values in amounts.items()} | effects
+    keep = _complete(needed, places, cells.source, drop_incomplete)
 
-    join = Join(rows, known_ids, "id", by_position)
-    outlines = own_outlines(rows.frame)
-    if geometry is not None:
-        outlines = join_outlines(geometry, join, id, geometry_id, encoding)
-    if links is not None:
-        if key := neighbour_id or declared:
-            join = replace(join, ids=_ids(rows, key, "neighbour_id"), option="neighbour_id")
-        adjacency = to_adjacency(links, join, places, one_way, drop_weights)
-    elif neighbours is not None:
-        adjacency = contiguity(outlines, neighbours, places)
-    else:
-        adjacency = sparse.csr_array((len(rows), len(rows)))
+    geography.join_outlines(known_ids, id, geometry_id)
+    adjacency = geography.adjacency(
+        known_ids, neighbour_id, places, one_way, drop_weights, tolerance
+    )
+    adjacency, outlines = geography.part(adjacency, keep, places, link_islands)
 
-    adjacency, outlines = adjacency[keep][:, keep], None if outlines is None else outlines[keep]
-    if link_islands:
-        adjacency = link_to_nearest(adjacency, outlines, places[keep])
-    amounts = {option: values[keep] for option, values in amounts.items()}
-    if np.isnan(counts[keep]).all():
-        raise PmcheckError(f"{rows.source}: the column {observed!r} has no counts. Name another.")
+    ranges = rows.counts.ranges(suppressed)
+    rows.check(ranges, columns, places)
+    bounds = rows.by_area(ranges)[keep]
+    if np.isnan(bounds).all():
+        raise PmcheckError(
+            f"{cells.source}: the column {observed!r} has no counts, or lacks one in every area. "
+            "Name another or, if they are hidden, give their range, as in suppressed=(0, 9)."
+        )
     if "expected" not in amounts:
-        amounts["expected"] = _standardise(counts[keep], amounts["population"], places[keep])
+        given = None if rates is None else external_rates(rates, numbers, rows, by or [], encoding)
+        amounts["expected"] = area_expected(rows, ranges, keep, given)
+    hidden = is_hidden(bounds)
     areas = Areas(
         ids=ids[keep],
         names=names[keep],
-        observed=counts[keep],
+        observed=np.where(hidden, np.nan, bounds[:, 0]),
+        suppressed=np.where(hidden[:, None], bounds, np.nan),
         adjacency=adjacency,
         covariates=design_matrix({c: values[keep] for c, values in effects.items()}, keep.sum()),
         geometry=outlines,
-        **amounts,
+        **{option: values[keep] for option, values in amounts.items()},
     )
-    if unused_expected and rows.has("expected"):
-        _report_unused_expected(rows.keep(keep), areas.expected)
-    _report_missing(rows.column(observed, "observed")[keep], areas, places[keep])
-    _report_graph(areas, places[keep], given=neighbours is not None)
+    if "expected" not in sizes and expected is _EXPECTED and cells.has("expected"):
+        _report_unused_expected(rows, keep, areas.expected)
+    _report_missing(rows, str(observed), ranges, keep, places, advise=suppressed is None)
+    report_graph(areas, places[keep], given=geography.neighbours is not None)
     return areas
 
 
-def _explain_no_expected(table: Table) -> None:
-    try:
-        table.column("expected", "expected")
-    except PmcheckError as error:
-        raise PmcheckError(f"{error} Or name the people at risk with population=.") from None
+def _sizes(expected: str | None, population: str | None) -> dict[str, str]:
+    """Give the columns that measure an area's size, by the option that names each."""
+    sizes = {}
+    if expected is not None and (population is None or expected is not _EXPECTED):
+        sizes["expected"] = str(expected)
+    if population is not None:
+        sizes["population"] = population
+    return sizes
 
 
-def _totals(table: Table, id: str | None, name: str | None, summed: list[str]) -> np.ndarray:
-    """Mark the rows that their labels, or else their numbers, show to be totals."""
-    named = {"id": id, "name": name}
-    labels = [table.column(c, option) for option, c in named.items() if c is not None]
-    totals, perhaps = np.zeros((2, len(table)), dtype=bool)
-    for column in labels:
-        totals |= says_total(column)
-    for _, column in table.frame.items():
-        if column.dtype.kind == "O":
-            perhaps |= says_total(column, perhaps=True)
-    if id is not None:
-        totals |= perhaps & np.array([not as_text(cell) for cell in labels[0]])
-    if totals.any() or len(table) < 4 or not all(map(table.has, summed)):
-        return totals
-    columns = [table.column(column, "") for column in summed]
-    values = np.array([[to_number(c) or to_number(c, ",") for c in x] for x in columns], float)
-    values[~(np.abs(values) < 1e100)] = 0
-    others = values.sum(axis=1, keepdims=True) - values
-    # A total may include suppressed counts, so a labelled one need only reach the sum.
-    totals = perhaps & (values >= 0.999 * others).all(axis=0)
-    if len(table) > 5:
-        equal = np.isclose(values, others, rtol=4e-4, atol=0).all(axis=0) & (values[0] >= 20)
-        totals[[0, -1]] |= equal[[0, -1]]
-    return totals
-
-
-def _default_neighbours(table: Table, neighbours: Any, geometry: Any) -> tuple[Any, Any]:
-    """Settle where the neighbours come from. Polygons given as neighbours are outlines too."""
-    is_map = is_path(neighbours) and os.fspath(neighbours).lower().endswith(MAP_SUFFIXES)
-    if is_map or own_outlines(neighbours) is not None:
-        if geometry is not None:
-            raise PmcheckError('Give outlines once: with geometry=, and neighbours="queen".')
-        return "queen", neighbours
-    if neighbours is None:
-        mapped = geometry is not None or own_outlines(table.frame) is not None
-        neighbours = next(filter(table.has, LIST_COLUMNS), "queen" if mapped else None)
-    return neighbours, geometry
-
-
-def _links(
-    table: Table, neighbours: Any, ids: np.ndarray | None, by_position: bool, encoding: str | None
-) -> Links | None:
-    """Read the neighbours, unless there are none or they follow from the outlines."""
-    is_word = isinstance(neighbours, str)
-    if neighbours is None or (is_word and neighbours in ("queen", "rook")):
-        return None
-    labels = np.arange(1, len(table) + 1) if ids is None else ids
-    if is_word and (
-        table.has(neighbours) or not (os.path.exists(neighbours) or set(neighbours) & set("./\\"))
-    ):
-        column = table.column(neighbours, "neighbours")
-        links = from_lists(labels, column, labels, f"the column {neighbours!r} of {table.source}")
-        if ids is not None or by_position:
-            return links
+def _check_columns(table: Table, columns: Columns, rates: Any, expected_by_default: bool) -> None:
+    """Refuse options that cannot give expected counts, before any number is read."""
+    if not columns.sizes:
+        raise PmcheckError("Name a column with expected= or with population=.")
+    table.column(str(columns.observed), "observed")
+    if expected_by_default and "expected" in columns.sizes:
+        try:
+            table.column("expected", "expected")
+        except PmcheckError as error:
+            raise PmcheckError(f"{error} Or name the people at risk with population=.") from None
+    if rates is not None and (columns.by is None or "expected" in columns.sizes):
         raise PmcheckError(
-            f"{links.source} refers to areas by id, but there is no column called 'id'. Name the "
-            "column of ids with id=."
+            "Rates give the expected counts from the people in each stratum. With rates=, give "
+            "population= and by=, and leave out expected=."
         )
-    return read_links(neighbours, labels, encoding)
-
-
-def _ids(table: Table, column: str | None, option: str) -> np.ndarray | None:
-    """Read the ids from a column or a meaningful index. None if the table has neither."""
-    index = table.frame.index
-    if column is not None:
-        labels = table.labels(column, option)
-    elif is_default(index) or index.nlevels > 1:
-        return None
-    else:
-        labels = [as_text(label) for label in index]
-    ids = as_ids(labels)
-    require_unique(ids, table.source)
-    return ids
 
 
 def _names(table: Table, column: str) -> np.ndarray:
     """Give names on one line, without control characters or terminal colours."""
     texts = (_CONTROL.sub("", " ".join(as_text(c).split())) for c in table.column(column, "name"))
     return np.array([unicodedata.normalize("NFC", text) for text in texts])
-
-
-def _covariates(numbers: NumberReader, names: list[str]) -> dict[str, Any]:
-    twice = [name for name, count in Counter(map(fold, names)).items() if count > 1]
-    if twice:
-        raise PmcheckError(f"covariates lists {name_some(twice)} twice. Give each once.")
-    return {name: read_covariate(numbers, name) for name in names}
 
 
 def _complete(columns: dict[str, Any], places: np.ndarray, source: str, drop: bool) -> np.ndarray:
@@ -309,21 +265,9 @@ def _complete(columns: dict[str, Any], places: np.ndarray, source: str, drop: bo
     return ~incomplete
 
 
-def _standardise(counts: np.ndarray, population: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Apply the overall rate, among the areas that have a count, to each population."""
-    for what, values in (("observed", counts), ("population", population)):
-        refuse_areas(values < 0, places, f"{what} is negative", "Correct it, or leave it blank.")
-    known = ~np.isnan(counts)
-    if not counts[known].any() or not population[known].any():
-        raise PmcheckError(
-            "The counts or their populations are all zero, so there is no overall rate. Check the "
-            "columns, or give expected counts with expected=."
-        )
-    return population * (counts[known].sum() / population[known].sum())
-
-
-def _report_unused_expected(table: Table, computed: np.ndarray) -> None:
-    given = np.array([to_number(cell) for cell in table.column("expected", "expected")], float)
+def _report_unused_expected(rows: Rows, keep: np.ndarray, computed: np.ndarray) -> None:
+    cells = rows.table.column("expected", "expected")
+    given = rows.by_area(np.array([to_number(cell) for cell in cells], float))[keep]
     if not np.allclose(given, computed, rtol=0.01):
         warn(
             "The expected counts come from the population, and differ from the table's column "
@@ -331,36 +275,24 @@ def _report_unused_expected(table: Table, computed: np.ndarray) -> None:
         )
 
 
-def _report_missing(cells: pd.Series, areas: Areas, places: np.ndarray) -> None:
-    missing = np.isnan(areas.observed)
-    if missing.any():
-        marks = dict.fromkeys(repr(as_text(c)) if as_text(c) else "blank" for c in cells[missing])
-        warn(
-            f"{missing.sum():,} of {len(areas):,} counts are missing or suppressed "
-            f"({name_some(marks, 5)}): {name_some(places[missing], 5)}. These areas stay on the "
-            "map but get no p-value. If counts were suppressed for being small, leaving them out "
-            "can bias the fit upwards."
-        )
-
-
-def _report_graph(areas: Areas, places: np.ndarray, given: bool) -> None:
-    islands = np.diff(areas.adjacency.indptr) == 0
-    if islands.all():
-        cause = "No area has a neighbour" if given else "No neighbours were given"
-        warn(
-            f"{cause}, so no area borrows strength from those around it. That suits hospitals, "
-            'with spatial="iid"; for a map, give neighbours= or geometry=.'
-        )
+def _report_missing(
+    rows: Rows, column: str, ranges: np.ndarray, keep: np.ndarray, places: np.ndarray, advise: bool
+) -> None:
+    """Name the areas that have neither a count nor a range, and the cells that caused it."""
+    gaps = np.isnan(ranges[:, 0]) & keep[rows.area]
+    if not gaps.any():
         return
-    facts = []
-    if islands.any():
-        facts.append(
-            f"The map has {counted(islands.sum(), 'island')} with no neighbours: "
-            f"{name_some(places[islands])}. To link each to its nearest area, use "
-            "link_islands=True."
-        )
-    if connected_components(areas.adjacency, directed=False)[0] > islands.sum() + 1:
-        parts = describe_components(areas.adjacency, places)
-        facts.append(f"The map falls into separate components ({parts}).")
-    if facts:
-        warn(" ".join(facts))
+    missing = np.unique(rows.area[gaps])
+    texts = map(as_text, rows.table.column(column, "observed")[gaps])
+    marks = dict.fromkeys(repr(text) if text else "blank" for text in texts)
+    remedy = ""
+    if advise and rows.counts.unstated[gaps].any():
+        remedy = " To take them as censored, give their range, as in suppressed=(0, 9)."
+        if rows.counts.dashes[gaps].any():
+            remedy += " If a dash means no cases, use suppressed=(0, 0)."
+    warn(
+        f"{len(missing):,} of {keep.sum():,} counts are missing or suppressed "
+        f"({name_some(marks, 5)}): {name_some(places[missing], 5)}. These areas stay on the "
+        "map but get no p-value. If counts were suppressed for being small, leaving them out "
+        f"can bias the fit upwards.{remedy}"
+    )

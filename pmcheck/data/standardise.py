@@ -1,14 +1,20 @@
 """Expected counts from populations."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmcheck.data.cells import NumberReader
-from pmcheck.data.ids import as_ids, as_text, loose
-from pmcheck.data.tables import Table, load_table, says_total
+from pmcheck.data.columns import NumberReader
+from pmcheck.data.formats.files import is_path
+from pmcheck.data.formats.registry import load_table
+from pmcheck.data.formats.table import Request, Table
+from pmcheck.data.ids import as_ids
+from pmcheck.data.layout import Columns, as_names, select
+from pmcheck.data.rates import external_rates, internal_rates
+from pmcheck.data.rows import read_rows
 from pmcheck.errors import PmcheckError, name_some, warn
 
 
@@ -20,6 +26,8 @@ def expected_counts(
     population: str,
     by: str | Sequence[str],
     rates: Any = None,
+    where: Mapping[str, Any] | None = None,
+    keep_totals: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> pd.Series:
@@ -29,25 +37,28 @@ def expected_counts(
     Without `rates`, a stratum's rate is its cases over its population in all areas together, so
     that expected and observed cases have the same total. A stratum with no people adds nothing.
 
+    A row whose count is hidden or blank adds nothing either, so that the result can be set against
+    the sum of the visible counts. `read_areas` with ``by=`` keeps such rows, as censored counts.
+
     Parameters
     ----------
     strata : path or pandas.DataFrame
         A row for each area and stratum, in any form of table that `read_areas` takes. Rows of
-        the same area and stratum are added up.
+        the same area and stratum are added up, and rows of totals are left out.
     id, cases, population : str
-        Names of columns. With `rates`, `cases` is not used and may be None.
+        Names of columns. With `rates`, `cases` may be None.
     by : str or sequence of str
         The columns that define a stratum, such as age and sex.
     rates : mapping, pandas.Series, pandas.DataFrame, path or str, optional
         External rates, in cases a person: by stratum (a tuple in the order of `by` where there are
         several columns), as a table with the `by` columns and ``rate``, or a column of `strata`.
-    encoding, decimal : str, optional
+    where, keep_totals, encoding, decimal : optional
         As in `read_areas`.
 
     Returns
     -------
     pandas.Series
-        Expected counts by id, in order of first appearance.
+        Expected counts by id, in order of first appearance. A DataFrame's ids keep their type.
 
     References
     ----------
@@ -61,40 +72,41 @@ def expected_counts(
     >>> expected_counts(strata, id="id", cases="y", population="n", by="age").to_dict()
     {'a': 6.0, 'b': 4.0}
     """
-    by = [by] if isinstance(by, str) else list(by)
-    table = load_table(strata, [id, population, *by], encoding)
-    table = table.without_totals(says_total(table.column(id, "id")))
-    ids, stratum = as_ids(table.labels(id, "id")), _strata(table, by)
-    numbers = NumberReader(table, [population, cases or population], decimal)
-    people = numbers.read(population, "population", whole=True)
-    _require_amounts(table, population, people)
-    if rates is not None:
-        rate = _external_rates(rates, numbers, stratum, by, people > 0, encoding)
-    elif cases is None:
+    if cases is None and rates is None:
         raise PmcheckError("Name the column of cases with cases=, or give external rates=.")
+    by = as_names(by)
+    table = select(load_table(strata, Request([id, population, *by], encoding)), where)
+    columns = Columns(id, None, cases, {"population": population}, by, observed_option="cases")
+    if rates is not None and cases is not None and not table.has(cases):
+        columns = replace(columns, observed=None)
+    rows = read_rows(table, columns, decimal, keep_totals)
+    people = rows.sizes["population"]
+    _require_amounts(rows.table, population, people)
+
+    bounds = rows.counts.ranges(suppressed=False)
+    known = np.ones(len(people), dtype=bool)
+    if columns.observed is not None:
+        known = ~np.isnan(bounds[:, 0])
+        _require_amounts(rows.table, columns.observed, np.nan_to_num(bounds[:, 0]))
+    if rates is None:
+        rate = internal_rates(bounds, people, rows.stratum, rows.strata)
     else:
-        counts = numbers.read(cases, "cases", whole=True, counts=True)
-        _require_amounts(table, cases, np.where(np.isnan(counts), 0, counts))
-        rate = _internal_rates(counts, people, stratum)
-    expected = pd.Series(np.where(people > 0, people * rate, 0.0), name="expected")
-    return expected.groupby(pd.Index(ids, name=id), sort=False).sum()
+        numbers = NumberReader(rows.table, columns.numeric, decimal)
+        rate = external_rates(rates, numbers, rows, by, encoding)
 
-
-def _strata(table: Table, by: list[str]) -> np.ndarray:
-    """Name the stratum of each row."""
-    for name in by:
-        totals = says_total(table.column(name, "by"), perhaps=True)
-        if totals.any() and not totals.all():
-            raise PmcheckError(
-                f"{table.source}, {table.place(int(totals.argmax()))}: the column {name!r} has "
-                "totals among its strata, which would count people twice. Remove those rows."
-            )
-    columns = [table.labels(name, "by") for name in by] or [["all"] * len(table)]
-    return np.array([_stratum(key) for key in zip(*columns, strict=True)], dtype=object)
-
-
-def _stratum(key: Any) -> str:
-    return " / ".join(loose(as_text(part)) for part in (key if isinstance(key, tuple) else (key,)))
+    labels = rows.one_for_each_area().column(id, "id")
+    index = pd.Index(as_ids(labels) if is_path(strata) else labels, name=id)
+    partial = np.unique(rows.area[~known & (people > 0)])
+    if partial.size:
+        warn(
+            f"{(~known).sum():,} of {len(known):,} counts are blank or suppressed, and their rows "
+            f"were left out. So the expected counts of {name_some(index[partial])} cover only the "
+            "strata that have a count: set them against the cases of those strata alone. If small "
+            "counts were suppressed, that overstates the risk. read_areas takes them as censored, "
+            "with by= and suppressed=."
+        )
+    expected = rows.by_area(np.where(known & (people > 0), people * rate, 0.0))
+    return pd.Series(expected, index, name="expected")
 
 
 def _require_amounts(table: Table, name: str, values: np.ndarray) -> None:
@@ -104,57 +116,3 @@ def _require_amounts(table: Table, name: str, values: np.ndarray) -> None:
             f"{table.source}: the column {name!r} is missing, negative or infinite in "
             f"{name_some(map(table.place, bad))}. Give a number of zero or more."
         )
-
-
-def _internal_rates(counts: np.ndarray, people: np.ndarray, stratum: np.ndarray) -> np.ndarray:
-    known = ~np.isnan(counts)
-    totals = pd.DataFrame({"cases": counts, "people": people * known}).groupby(stratum)
-    cases, at_risk = totals.transform("sum").to_numpy().T
-    undefined = (at_risk == 0) & ((cases > 0) | (people > 0))
-    if undefined.any():
-        raise PmcheckError(
-            "No rate can be estimated for strata that have cases but no people, or people but no "
-            f"known count: {name_some(dict.fromkeys(stratum[undefined]))}. Correct them, merge "
-            "them with others, or give rates=."
-        )
-    if not known.all():
-        warn(
-            f"{(~known).sum():,} of {len(known):,} counts are blank or suppressed, so the rates "
-            "come from the other rows. If small counts were suppressed, the rates are too high."
-        )
-    return cases / np.where(at_risk > 0, at_risk, 1)
-
-
-def _external_rates(
-    rates: Any,
-    numbers: NumberReader,
-    stratum: np.ndarray,
-    by: list[str],
-    needed: np.ndarray,
-    encoding: str | None,
-) -> np.ndarray:
-    if isinstance(rates, str) and numbers.table.has(rates):
-        rate = numbers.read(rates, "rates")
-    else:
-        if isinstance(rates, pd.Series) and by and set(rates.index.names) == set(by):
-            rates = rates.rename("rate").reset_index()
-        if isinstance(rates, Mapping | pd.Series):
-            keys = [_stratum(key) for key, _ in rates.items()]
-            table = load_table(pd.DataFrame({"key": keys, "rate": [v for _, v in rates.items()]}))
-        else:
-            table = load_table(rates, [*by, "rate"], encoding)
-            keys = list(_strata(table, by))
-        given = pd.Series(NumberReader(table, [], numbers.decimal).read("rate", "rates"), keys)
-        if given.index.has_duplicates:
-            twice = name_some(given.index[given.index.duplicated()])
-            raise PmcheckError(f"rates gives these strata more than once: {twice}. Keep one each.")
-        rate = given.reindex(stratum).to_numpy()
-    bad = needed & ~(np.isfinite(rate) & (rate >= 0))
-    if bad.any():
-        raise PmcheckError(
-            f"rates is missing, negative or infinite for {name_some(dict.fromkeys(stratum[bad]))}. "
-            f"Give a rate for every stratum of {' / '.join(by)} that has people."
-        )
-    if (rate[needed] > 1).any():
-        warn("Some rates exceed one case a person. If they are per 100,000, divide them by that.")
-    return rate

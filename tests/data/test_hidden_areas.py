@@ -25,8 +25,8 @@ def test_hidden_counts_are_copied_and_counted_apart_from_missing_ones():
     given[1] = 0
     np.testing.assert_array_equal(areas.suppressed, [NONE, [1, 9], NONE])
     assert "Missing counts  1: C (c)\nHidden counts   1: B (b)\n" in areas.describe()
-    assert "Observed        12, and 1 to 9 hidden" in areas.describe()
-    assert "12, and 10 or more hidden" in make([NONE, [10, np.inf], NONE]).describe()
+    assert "Hidden cases    1 to 9" in areas.describe()
+    assert "Hidden cases    10 or more" in make([NONE, [10, np.inf], NONE]).describe()
 
 
 @pytest.mark.parametrize(

@@ -34,10 +34,10 @@ def test_external_rates_in_every_form(strata, write):
         assert expected.to_dict() == pytest.approx({"b": 35, "a": 35})
 
 
-def test_suppressed_counts_stay_out_of_the_rates(strata):
+def test_suppressed_counts_stay_out_of_the_rates_and_the_expected_counts(strata):
     with pytest.warns(PmcheckWarning, match="1 of 5 counts"):
         expected = expected_counts(strata.assign(y=["<5", 5, 0, 6, 1]), **COLUMNS)
-    assert expected.to_dict() == pytest.approx({"b": 7, "a": 7})
+    assert expected.to_dict() == pytest.approx({"b": 5, "a": 7})
 
 
 @pytest.mark.parametrize(

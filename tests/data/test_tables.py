@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 from pmcheck import PmcheckError, PmcheckWarning, read_areas
-from pmcheck.data import files, reader
+from pmcheck.data import reader
+from pmcheck.data.formats import files
 
 OPTIONS = {"name": "district", "covariates": "aff"}
 CHAIN = [("a", "b"), ("b", "c")]
@@ -167,9 +168,9 @@ def test_columns_may_be_numbered():
     assert read_areas(frame, CHAIN, id=0, observed=1, expected=2).observed.tolist() == [2, 3, 0]
 
 
-@pytest.mark.parametrize("mark", ["", "<5", "*", "Suppressed", "NA", "1-4", "[c]", ".."])
+@pytest.mark.parametrize("mark", ["", "*", "Suppressed", "NA", "[c]", ".."])
 def test_suppressed_counts_are_missing_with_one_warning(mark, write):
-    with pytest.warns(PmcheckWarning, match="2 of 3 counts.*bias") as caught:
+    with pytest.warns(PmcheckWarning, match=r"2 of 3 counts.*bias.*suppressed=\(0, 9") as caught:
         areas = read_areas(three(write, [mark, 7, mark], [1, 2, 3]), CHAIN)
     assert len(caught) == 1
     np.testing.assert_array_equal(areas.observed, [np.nan, 7, np.nan])
@@ -206,7 +207,7 @@ def test_faults_are_placed(old, new, message, scotland, write):
         ("", "t.csv", "is empty"),
         ("\ufeff\n,,\n", "t.csv", "is empty"),
         ("id,observed,expected\n", "t.csv", "no rows"),
-        (gzip.compress(b"id,observed\n1,2\n" * 9, mtime=0), "t.csv.gz", "compressed"),
+        (gzip.compress(b"id,observed\n1,2\n" * 9, mtime=0)[:-9], "t.csv.gz", "compressed.*cut off"),
         (b"PAR1", "t.parquet", "cut off"),
         (b"\xd0\xcf\x11\xe0", "t.xls", "xlsx"),
     ],

@@ -1,11 +1,17 @@
 """Opening a user's file: its size, its encoding, and the extras that its format needs."""
 
+import bz2
 import codecs
+import gzip
+import lzma
 import os
 import re
+import tempfile
 import unicodedata
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,6 +19,17 @@ from typing import Any
 from pmcheck.errors import PmcheckError, warn
 
 MAX_BYTES = 2**30
+MAX_AREAS = 1_000_000
+MAX_ROWS = 10 * MAX_AREAS  # Of neighbours or strata.
+
+_START = 128  # Enough bytes to tell any format by.
+_CHUNK = 2**20
+_PACKED: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+PACKED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz")
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
@@ -26,12 +43,52 @@ _MARKS = {
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81-\x84\x88\x8b\x8d\x8f\x90\x98\x9b\x9d]")
 
 
+@dataclass(frozen=True)
+class File:
+    """A file that is ready to parse. It prints as the user named it."""
+
+    name: Path
+    path: Path  # Where its bytes are, which differs from the name if it was unpacked.
+    start: bytes  # Its first bytes.
+
+    def __str__(self) -> str:
+        return str(self.name)
+
+    @property
+    def suffix(self) -> str:
+        """The ending of the name in lower case, without that of the compression."""
+        return self.path.suffix.lower()
+
+
 def is_path(value: object) -> bool:
     """Tell whether a value names a file, as opposed to holding data."""
     return isinstance(value, str | os.PathLike)
 
 
-def checked_path(value: Any) -> Path:
+@contextmanager
+def opened(value: Any) -> Iterator[File]:
+    """Check a path and, if the file is compressed, unpack it for the time being."""
+    path = _checked_path(value)
+    start = _start(path)
+    unpack = next((how for mark, how in _PACKED.items() if start.startswith(mark)), None)
+    if unpack is None:
+        yield File(path, path, start)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        plain = Path(folder, path.stem if path.suffix.lower() in PACKED_SUFFIXES else path.name)
+        with reading(path, "a compressed file"), unpack(path) as packed, plain.open("wb") as out:
+            while chunk := packed.read(_CHUNK):
+                out.write(chunk)
+                check_size(path, out.tell())
+        yield File(path, plain, _start(plain))
+
+
+def _start(path: Path) -> bytes:
+    with reading(path, "a file"), path.open("rb") as file:
+        return file.read(_START)
+
+
+def _checked_path(value: Any) -> Path:
     """Refuse anything but a readable local file of a workable size."""
     path = Path(os.path.expanduser(value))
     if not os.path.isfile(path):
@@ -45,13 +102,29 @@ def checked_path(value: Any) -> Path:
     return path
 
 
-def check_size(path: Path, size: int) -> None:
+def check_size(path: object, size: int) -> None:
     """Refuse a file that holds more bytes than the limit."""
     if size > MAX_BYTES:
         raise PmcheckError(
             f"{path} holds {size:,} bytes, over the limit of {MAX_BYTES:,}. Keep only the columns "
             "that you need, with one row an area, or simplify the outlines."
         )
+
+
+def check_rows(source: object, count: int, most: int) -> None:
+    """Refuse a table that is longer than the limit."""
+    if count > most:
+        raise PmcheckError(
+            f"{source} has {count:,} rows, over the limit of {most:,}. If each row is a person, "
+            "add them up by area first."
+        )
+
+
+def zip_members(file: File) -> list[str]:
+    """List the files in a zip archive, refusing one that unpacks to more than the limit."""
+    with zipfile.ZipFile(file.path) as archive:
+        check_size(file, sum(member.file_size for member in archive.infolist()))
+        return archive.namelist()
 
 
 def import_extra(module: str, extra: str, purpose: str) -> Any:
@@ -65,7 +138,7 @@ def import_extra(module: str, extra: str, purpose: str) -> Any:
 
 
 @contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
+def reading(path: object, kind: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into one error of ours."""
     try:
         yield
@@ -78,10 +151,11 @@ def reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def read_text(file: File, encoding: str | None) -> str:
     """Decode a text file, with one kind of line end and one spelling of each accent."""
+    path = file.name
     with reading(path, "text"):
-        raw = path.read_bytes()
+        raw = file.path.read_bytes()
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_encoding(raw)
     try:
@@ -101,8 +175,7 @@ def read_text(path: Path, encoding: str | None) -> str:
 
 def _not_text(path: Path) -> PmcheckError:
     return PmcheckError(
-        f"{path} is not a text file, or is damaged. Unpack it if it is compressed, or save it as "
-        "CSV, Excel (.xlsx) or Parquet."
+        f"{path} is not a text file, or is damaged. Save it as CSV, Excel (.xlsx) or Parquet."
     )
 
 

@@ -4,10 +4,9 @@ import re
 
 import numpy as np
 
-from pmcheck.data.areas import MAX_AREAS
-from pmcheck.data.cells import to_number
-from pmcheck.data.grids import MAX_ROWS, check_rows
-from pmcheck.data.links import Links
+from pmcheck.data.formats.cells import to_number
+from pmcheck.data.formats.files import MAX_AREAS, MAX_ROWS, check_rows
+from pmcheck.data.formats.links import Links
 from pmcheck.errors import PmcheckError
 
 Lines = list[tuple[int, list[str]]]  # The words of each line that has any, with its number.
@@ -18,7 +17,6 @@ _CUT_OFF = "The file looks cut off: export it again."
 
 def parse_graph(text: str, source: str, suffix: str) -> Links | None:
     """Read one of these formats, known by its suffix or its first lines. None if it is none."""
-    check_rows(source, text.count("\n"), MAX_ROWS)
     plain = re.sub(r"(?m)(^|\s)#.*", "", text) if "#" in text else text
     if re.search(r"\b(adj|num)\s*(=|<-)", plain):
         return _parse_bugs(plain, source)

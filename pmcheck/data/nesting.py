@@ -1,0 +1,245 @@
+"""Searches for rows that are sums of other rows, by their numbers and their arrangement.
+
+Any row is the sum of *some* others, so only arrangements that publishers use are tried, and the
+luck of a match is multiplied by the number of tries that could have found one. See `sums` for the
+arrays of shape (rows, 5) and for luck.
+
+- A *level* is a set of rows that holds everything once, so that the table holds it two or more
+  times: the state, or all the regions.
+- A *subtotal* is one row that sums a run of rows, or the other rows that share a label.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy.special import gammaln
+
+from pmcheck.data.sums import CERTAIN, DOUBTFUL, EXACT, ROUNDING, ROWS, SIZE, Scale, add_up
+
+_COPIES = (2, 3, 4, 5)  # How many times a table may hold each person.
+_FEWEST_PARTS = 1.5  # A level has at least this many parts for each of its rows.
+_SURE_PARTS = 5  # A row that is exactly the sum of this many others is a total, however round.
+_LARGEST = 16  # Among this many large rows, every subset is tried.
+_NEAR = 0.25  # Sets whose size is within this share of the target count as tries.
+_USUAL_LABELS = 8  # More ways than this to group the rows count as further tries.
+_LONE_TRIES = 20  # A lone subtotal is sought in many ways, and is rare.
+
+
+class Basis(IntEnum):
+    """What singled out the rows of a finding. The first kinds leave the least to chance."""
+
+    LEVEL = 0  # A label or a position, shared by a whole level.
+    BLOCKS = 1  # Blocks of a subtotal and its parts, which make up most of the table.
+    SIZE = 2  # Only that they are large.
+    SCATTERED = 3  # A match each, here and there.
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Rows that seem to be totals."""
+
+    rows: np.ndarray
+    luck: float
+    basis: Basis
+    whole: np.ndarray | None = None  # Shape (5,): their sum, if that is everything in the table.
+    outer: tuple[int, ...] = ()  # Larger rows that had to be set aside for the sums to agree.
+
+
+@dataclass(frozen=True)
+class _Matches:
+    """Rows that each sum some others, with no row in two matches. All have shape (matches,)."""
+
+    rows: np.ndarray
+    parts: np.ndarray
+    luck: np.ndarray
+    tries: np.ndarray | float  # Sets of parts that were tried for each row.
+
+
+def find_levels(values: np.ndarray, labels: list[np.ndarray], scale: Scale) -> Iterator[Finding]:
+    """Try as levels: the largest row, rows with one label, the first, last and largest rows.
+
+    Each array of `labels` has shape (rows,), and numbers the values of some column from 0.
+    """
+    everything = values.sum(axis=0)
+    largest = np.argsort(-values[:, SIZE], kind="stable")
+    if found := _grand_total(values, largest[:1], scale):
+        yield found
+    columns = max(1, len(labels) / _USUAL_LABELS)
+    for codes in labels:
+        if best := _best_level(add_up(values, codes), everything, scale):
+            group, luck, whole = best
+            rows = np.flatnonzero(codes == group)
+            yield Finding(rows, luck * whole[ROWS] * columns, Basis.LEVEL, whole)
+    order = np.arange(len(values))
+    for rows, basis in ((order, Basis.LEVEL), (order[::-1], Basis.LEVEL), (largest, Basis.SIZE)):
+        if best := _best_level(values[rows].cumsum(axis=0), everything, scale):
+            last, luck, whole = best
+            yield Finding(rows[: last + 1], luck * (last + 1), basis, whole)
+
+    # Subset k has the large rows whose bits are set in k. Each pass adds the next smaller row.
+    subsets = np.zeros((1, values.shape[1]))
+    for rank, row in enumerate(largest[:_LARGEST]):
+        with_row = subsets + values[row]
+        if best := _best_level(with_row, everything, scale):
+            index, luck, whole = best
+            members = [largest[bit] for bit in range(rank) if index >> bit & 1]
+            yield Finding(np.array([*members, row]), luck * (rank + 1) ** 2, Basis.SIZE, whole)
+        subsets = np.concatenate([subsets, with_row])
+
+
+def _grand_total(values: np.ndarray, row: np.ndarray, scale: Scale) -> Finding | None:
+    """Try one row as the sum of all the others."""
+    total = values[row[0]]
+    parts = values.sum(axis=0) - total
+    if parts[ROWS] < 2:
+        return None
+    # The more areas there are, the rarer it is for one to be as large as all the others.
+    luck = float(scale.luck(total, parts)) / parts[ROWS]
+    exact = abs(total[SIZE] - parts[SIZE]) <= EXACT * total[SIZE]
+    if exact and np.count_nonzero(values[:, SIZE]) > _SURE_PARTS and np.isfinite(luck):
+        luck = min(luck, CERTAIN)
+    return Finding(row, luck, Basis.LEVEL, total)
+
+
+def _best_level(
+    sets: np.ndarray, everything: np.ndarray, scale: Scale
+) -> tuple[int, float, np.ndarray] | None:
+    """Find which of some sets, shape (sets, 5), best holds a half or a third of everything.
+
+    The result is its index, its luck and its sums. Of equal matches, the fewest rows win.
+    """
+    best = None
+    for copies in _COPIES:
+        target = everything[SIZE] / copies
+        near = np.flatnonzero(np.abs(sets[:, SIZE] - target) < _NEAR * target)
+        parts = (everything - sets[near]) / (copies - 1)
+        coarse = parts[:, ROWS] >= _FEWEST_PARTS * sets[near, ROWS]
+        # Three levels need more rows than the few that any small table has.
+        coarse &= everything[ROWS] >= 2**copies - 1
+        near, parts = near[coarse], parts[coarse]
+        if near.size:
+            luck = scale.luck(sets[near], parts) * len(near) / (2 * _NEAR)
+            k = np.lexsort((sets[near, ROWS], luck))[0]
+            if luck[k] < (1 if best is None else best[1]):
+                best = int(near[k]), float(luck[k]), sets[near[k]]
+    return best
+
+
+def find_subtotals(
+    values: np.ndarray, labels: list[np.ndarray], rank: np.ndarray, scale: Scale
+) -> Iterator[Finding]:
+    """Try rows as sums of those that share a label, that follow or precede, or that form any run.
+
+    Where a region has one district, the two rows are alike, and the one of lower `rank`, shape
+    (rows,), is the region.
+    """
+    order = np.lexsort((rank, -values[:, SIZE]))
+    searches = [_within_groups(values, codes, order, scale) for codes in labels]
+    searches += [_beside(values, scale, after=True), _beside(values, scale, after=False)]
+    searches.append(_in_runs(values, order[:_LARGEST], scale))
+    for matches in searches:
+        together = _together(matches, len(values))
+        if together < 1:
+            basis = Basis.SCATTERED if matches is searches[-1] else Basis.BLOCKS
+            yield Finding(matches.rows, together, basis)
+        alone = matches.luck * matches.tries * len(values) * _LONE_TRIES
+        alone[matches.parts < 2] = np.inf
+        if alone.size:
+            chosen = alone <= max(alone.min(), CERTAIN)
+            yield Finding(matches.rows[chosen], float(alone[chosen].max()), Basis.SCATTERED)
+
+
+def _together(matches: _Matches, count: int) -> float:
+    """Give the luck of all the matches at once, if they account for most of the `count` rows."""
+    several = matches.parts > 1
+    found, covered = several.sum(), (matches.parts[several] + 1).sum()
+    if len(matches.rows) < 2 or covered < count / 2:
+        return 1.0
+    left = count - (matches.parts + 1).sum()
+    # The ways to cut the covered rows into blocks, and to place the others between those.
+    arrangements = _log_choose(covered, found - 1) + _log_choose(left + found, found)
+    log_luck = np.log(matches.luck[several]).sum() + arrangements
+    if not left:
+        log_luck += np.log(matches.luck[~several]).sum()
+    return float(np.exp(min(log_luck, 0)))
+
+
+def _log_choose(n: int, k: int) -> float:
+    return float(gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1))
+
+
+def _within_groups(
+    values: np.ndarray, codes: np.ndarray, order: np.ndarray, scale: Scale
+) -> _Matches:
+    """Match the row of each group that comes first in `order` with the group's other rows."""
+    first = np.full(codes.max() + 1, len(order))
+    np.minimum.at(first, codes[order], np.arange(len(order)))
+    groups = np.flatnonzero(np.bincount(codes) > 1)
+    rows = order[first[groups]]
+    parts = add_up(values, codes)[groups] - values[rows]
+    luck = scale.luck(values[rows], parts)
+    good = np.isfinite(luck)
+    return _Matches(rows[good], parts[good, ROWS], luck[good], len(groups) / len(values))
+
+
+def _beside(values: np.ndarray, scale: Scale, after: bool) -> _Matches:
+    """Match each row with the run that comes straight after it, or straight before it."""
+    rows = np.arange(len(values))
+    if not after:
+        rows, values = rows[::-1], values[::-1]
+    running = _running(values)
+    starts = np.arange(1, len(values) + 1)
+    stops = _run_ends(running, starts, values[:, SIZE])
+    luck = scale.luck(values, running[stops] - running[starts])
+    chosen = _disjoint(starts - 1, starts, stops, luck, len(values))
+    parts = (stops - starts)[chosen]
+    return _Matches(rows[chosen], parts, luck[chosen], parts)
+
+
+def _in_runs(values: np.ndarray, rows: np.ndarray, scale: Scale) -> _Matches:
+    """Match each of a few rows with its best run of two or more, anywhere in the table."""
+    running, starts = _running(values), np.arange(len(values))
+    runs = np.zeros((len(rows), 2), dtype=int)
+    luck = np.full(len(rows), np.inf)
+    for k, row in enumerate(rows):
+        size = values[row, SIZE]
+        stops = _run_ends(running, starts, size)
+        close = np.abs(running[stops, SIZE] - running[starts, SIZE] - size) <= ROUNDING * size
+        tried = np.flatnonzero(close & (stops - starts > 1) & ((row < starts) | (row >= stops)))
+        if tried.size:
+            lucks = scale.luck(values[row], running[stops[tried]] - running[tried])
+            start = tried[lucks.argmin()]
+            runs[k], luck[k] = (start, stops[start]), lucks.min()
+    chosen = _disjoint(rows, runs[:, 0], runs[:, 1], luck, len(values))
+    parts = runs[chosen, 1] - runs[chosen, 0]
+    # Any of the rows could have stood for any of the runs.
+    return _Matches(rows[chosen], parts, luck[chosen] * len(chosen), parts * len(values))
+
+
+def _running(values: np.ndarray) -> np.ndarray:
+    """Give sums of shape (rows + 1, 5), whose rows j less i are the sum of rows i to j - 1."""
+    return np.concatenate([np.zeros((1, values.shape[1])), values.cumsum(axis=0)])
+
+
+def _run_ends(running: np.ndarray, starts: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:
+    """Find where the run from each start comes nearest to a size."""
+    sums = np.ascontiguousarray(running[:, SIZE])
+    targets = sums[starts] + sizes
+    above = np.searchsorted(sums, targets).clip(1, len(sums) - 1)
+    nearer_below = targets - sums[above - 1] < sums[above] - targets
+    return np.maximum(above - nearer_below, starts)
+
+
+def _disjoint(
+    rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, luck: np.ndarray, count: int
+) -> np.ndarray:
+    """Choose among matches of rows with runs, the surest first, so that none overlap."""
+    good = np.flatnonzero((luck < np.sqrt(DOUBTFUL)) & (stops > starts))
+    used, chosen = np.zeros(count, dtype=bool), []
+    for k in good[np.lexsort((luck[good], stops[good] - starts[good] == 1))]:
+        if not used[rows[k]] and not used[starts[k] : stops[k]].any():
+            used[rows[k]] = used[starts[k] : stops[k]] = True
+            chosen.append(k)
+    return np.array(chosen, dtype=int)
