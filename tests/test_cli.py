@@ -1,4 +1,5 @@
 import inspect
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -64,6 +65,30 @@ def test_inspect_prints_facts_and_one_line_warnings(tmp_path, capsys):
     suppressed, islands = err.splitlines()
     assert suppressed.startswith("warning: 1 of 3 counts")
     assert islands.endswith("use --link-islands.")
+
+
+def test_long_tables_and_hidden_counts(tmp_path, capsys):
+    rows = "a,2019,f,*,911\na,2019,m,7,203\nb,2019,f,14,2113\nb,2019,m,15,419\n"
+    (tmp_path / "t.csv").write_text(f"id,the year,sex,y,n\n{rows}{rows.replace('2019', '2020')}")
+    (tmp_path / "r.csv").write_text("sex,rate\nf,0.01\nm,0.1\n")
+
+    def inspect(options):
+        words = [str(tmp_path / "t.csv"), "--observed", "y", "--population", "n"]
+        cli.main(["inspect", *words, *shlex.split(options)])
+        return "".join(capsys.readouterr())
+
+    advice = '--where "the year=2019" sex=f, or add up each area\'s rows with --by "the year" sex.'
+    assert advice in inspect("")
+    assert "as in --suppressed 0 9." in inspect("--by sex")
+    assert "Observed        58\n" in inspect("--by sex --where 'the year=2019' 'the year=2020'")
+    one_year = "--by sex --where 'the year=2019' --suppressed"
+    for words in ("1 4", "1-4", "1,4"):
+        assert "Hidden cases    8 to 11\n" in inspect(f"{one_year} {words}")
+    rates = shlex.quote(str(tmp_path / "r.csv"))
+    assert "Expected        63.0 in" in inspect(f"{one_year} false --rates {rates}")
+    for options in ("--where 2019", "--suppressed 9"):
+        with pytest.raises(SystemExit, match="2"):
+            inspect(options)
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def contiguity(
     tree = shapely.STRtree(shapes)
     pairs = _near_pairs(tree, tolerance)
     if rule == "rook":
-        pairs = pairs[_share_border(*shapes[pairs.T], np.full(len(pairs), tolerance))]
+        pairs = pairs[_share_border(shapes[pairs], np.full(len(pairs), tolerance))]
     if tolerance > 0:
         _report_slivers(tree, pairs, _SLIVER * widths, tolerance, rule, places)
     return _symmetric(pairs[:, 0], pairs[:, 1], len(places))
@@ -59,8 +59,8 @@ def _near_pairs(tree: Any, distance: float | np.ndarray) -> np.ndarray:
     return pairs[pairs[:, 0] < pairs[:, 1]]
 
 
-def _share_border(first: np.ndarray, second: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Tell which pairs of shapes run within `reach` of each other for a stretch. All are (pairs,).
+def _share_border(pairs: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Tell which pairs of shapes, (pairs, 2), run within `reach`, (pairs,), for a stretch.
 
     Let L(r) be the length of one outline that lies within r of the other shape. Round a point of
     contact L grows in proportion to r, and along a border of length b it is b plus such a term. So
@@ -68,6 +68,7 @@ def _share_border(first: np.ndarray, second: np.ndarray, reach: np.ndarray) -> n
     """
     import shapely
 
+    first, second = pairs.T
     exact = shapely.intersection(shapely.boundary(first), shapely.boundary(second))
     shared: np.ndarray = shapely.length(exact) > _BORDER * reach
     shared |= (reach == 0) & shapely.relate_pattern(first, second, "2********")
@@ -104,7 +105,7 @@ def _report_slivers(
     overlapping[overlapping] = shapely.overlaps(*shapes[pairs[overlapping].T])
     suspect = apart | overlapping
     pairs, reach, linked = pairs[suspect], reach[suspect], linked[suspect]
-    changed = _share_border(*shapes[pairs.T], reach) != linked
+    changed = _share_border(shapes[pairs], reach) != linked
 
     named, widest = [], tolerance
     for (i, j), within, link in zip(pairs[changed], reach[changed], linked[changed], strict=True):

@@ -75,7 +75,7 @@ class Geography:
         if ids is not None:
             # A part of a larger table lists neighbours beyond its edge.
             inside = locate(self.links.tails, ids, self.links.source) >= 0
-            self.links.outside = inside.sum() > (0 if filtered else len(inside) / 2)
+            self.links.outside = bool(inside.any() and (filtered or inside.mean() > 1 / 2))
         elif not self.by_position:
             raise PmcheckError(
                 f"{self.links.source} refers to areas by id, but there is no column called 'id'. "

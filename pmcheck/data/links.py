@@ -91,9 +91,9 @@ class Join:
         """Say that the column which a source refers to is absent, and what can be done."""
         return (
             f"{source} numbers its areas by the column {self.absent_key!r}, which "
-            f"{self.table.source} does not have.{done} If the rows are in the order of the map that "
-            "it was made from, use by_position=True. Otherwise give the column that holds those "
-            f"numbers the name {self.absent_key!r}."
+            f"{self.table.source} does not have.{done} If the rows are in the order of the map "
+            "that it was made from, use by_position=True. Otherwise give the column that holds "
+            f"those numbers the name {self.absent_key!r}."
         )
 
     def _index_or_ids(self, by_index: np.ndarray, by_id: np.ndarray, source: str) -> np.ndarray:

@@ -16,6 +16,7 @@ _TOTAL = re.compile(
 # These may as well be names or codes: Total Care Clinic, SUM for Sumter.
 _PERHAPS_TOTAL = re.compile(rf"{_TOTAL.pattern}|.*\btotals?\b.*|sum|all( ages)?")
 _HINT = re.compile("tot|gesamt|sum|all", re.IGNORECASE)  # A quick test before the full one.
+_PARENTS = 0.75  # A column with more distinct values than this share of the rows names no parents.
 _LONGEST_CODE = 16  # Characters of an id that may spell out its place in a hierarchy.
 
 
@@ -80,15 +81,20 @@ def is_parent_code(code: str, ids: list[str]) -> bool:
     return not {"1", "2"} <= endings
 
 
-def groupings(ids: Labels | None, name: Labels | None, others: list[Labels]) -> list[np.ndarray]:
-    """Give each distinct way to group the rows, as codes of shape (rows,).
+def groupings(
+    ids: Labels | None, name: Labels | None, others: list[Labels], hinted: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Give each distinct way to group the rows, and mark likely parents. All are (rows,).
 
-    The ways are a column's values, a column that names each row's parent, and parts of the id.
+    The ways are a column's values, a column that names each row's parent, and parts of the id. The
+    likely parents are the rows that such a column names, and those that are `hinted` at.
     """
     own = [labels for labels in (ids, name) if labels is not None]
-    candidates = [labels.codes for labels in [*others, *own]]
+    candidates, parents = [labels.codes for labels in [*others, *own]], hinted.copy()
     for labels in own:
-        candidates = [*_by_parent(labels, others), *candidates]
+        for codes, named in _by_parent(labels, others):
+            candidates.insert(0, codes)
+            parents |= named
     if ids is not None:
         candidates += [codes[ids.codes] for codes in _by_spelling(ids.texts)]
     distinct = {}
@@ -96,20 +102,20 @@ def groupings(ids: Labels | None, name: Labels | None, others: list[Labels]) -> 
         codes = pd.factorize(codes)[0]
         if 0 < codes.max() < len(codes) - 1:
             distinct[hash(codes.tobytes())] = codes
-    return list(distinct.values())
+    return list(distinct.values()), parents
 
 
-def _by_parent(own: Labels, others: list[Labels]) -> Iterator[np.ndarray]:
-    """Group each row that a column names with the rows that name it."""
+def _by_parent(own: Labels, others: list[Labels]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Group each row that a column names with the rows that name it, and mark the named rows."""
     spelt = None
     for column in others:
-        if len(column.texts) > len(column.codes) / 2 + 1:
+        if len(column.texts) > _PARENTS * len(column.codes):
             continue
         spelt = spelt or [loose(text) for text in own.texts]
         parents = {loose(text): code for code, text in enumerate(column.texts) if text}
         as_parent = np.array([parents.get(text, -1) for text in spelt])[own.codes]
         if (as_parent >= 0).any():
-            yield np.where(as_parent >= 0, as_parent, column.codes)
+            yield np.where(as_parent >= 0, as_parent, column.codes), as_parent >= 0
 
 
 def _by_spelling(ids: list[str]) -> Iterator[np.ndarray]:
@@ -128,14 +134,6 @@ def _by_spelling(ids: list[str]) -> Iterator[np.ndarray]:
             yield prefixes
         if lengths.min() == lengths.max():
             break
-
-
-def ranks(size: int, ids: Labels | None, hinted: np.ndarray) -> np.ndarray:
-    """Order the rows by how much they look like parents: by a hint, or by a shorter code."""
-    lengths = np.zeros(size)
-    if ids is not None:
-        lengths = np.array([len(text.rstrip("0")) for text in ids.texts])[ids.codes]
-    return np.where(hinted, -1, lengths)
 
 
 def name_rows(table: Table, rows: np.ndarray, labels: list[Labels]) -> Iterator[str]:

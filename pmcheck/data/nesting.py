@@ -16,7 +16,7 @@ from enum import IntEnum
 import numpy as np
 from scipy.special import gammaln
 
-from pmcheck.data.sums import CERTAIN, DOUBTFUL, EXACT, ROUNDING, ROWS, SIZE, Scale, add_up
+from pmcheck.data.sums import CERTAIN, DOUBTFUL, EXACT, REVISED, ROUNDING, ROWS, SIZE, Scale, add_up
 
 _COPIES = (2, 3, 4, 5)  # How many times a table may hold each person.
 _FEWEST_PARTS = 1.5  # A level has at least this many parts for each of its rows.
@@ -71,22 +71,24 @@ def find_levels(values: np.ndarray, labels: list[np.ndarray], scale: Scale) -> I
         if best := _best_level(add_up(values, codes), everything, scale):
             group, luck, whole = best
             rows = np.flatnonzero(codes == group)
-            yield Finding(rows, luck * whole[ROWS] * columns, Basis.LEVEL, whole)
+            # A sum of many rows varies less than one row of its size.
+            yield Finding(rows, luck * np.sqrt(len(rows)) * columns, Basis.LEVEL, whole)
     order = np.arange(len(values))
     for rows, basis in ((order, Basis.LEVEL), (order[::-1], Basis.LEVEL), (largest, Basis.SIZE)):
         if best := _best_level(values[rows].cumsum(axis=0), everything, scale):
             last, luck, whole = best
             yield Finding(rows[: last + 1], luck * (last + 1), basis, whole)
 
-    # Subset k has the large rows whose bits are set in k. Each pass adds the next smaller row.
-    subsets = np.zeros((1, values.shape[1]))
+    # Each pass adds the next smaller row to every subset so far. A subset's bits are its rows.
+    subsets, bits = np.zeros((1, values.shape[1])), np.zeros(1, dtype=int)
     for rank, row in enumerate(largest[:_LARGEST]):
-        with_row = subsets + values[row]
+        small = subsets[:, SIZE] + values[row, SIZE] < (1 + _NEAR) * everything[SIZE] / 2
+        with_row, new_bits = subsets[small] + values[row], bits[small] + 2**rank
         if best := _best_level(with_row, everything, scale):
             index, luck, whole = best
-            members = [largest[bit] for bit in range(rank) if index >> bit & 1]
-            yield Finding(np.array([*members, row]), luck * (rank + 1) ** 2, Basis.SIZE, whole)
-        subsets = np.concatenate([subsets, with_row])
+            members = largest[np.flatnonzero(new_bits[index] >> np.arange(rank + 1) & 1)]
+            yield Finding(members, luck * (rank + 1) ** 2, Basis.SIZE, whole)
+        subsets, bits = np.concatenate([subsets, with_row]), np.concatenate([bits, new_bits])
 
 
 def _grand_total(values: np.ndarray, row: np.ndarray, scale: Scale) -> Finding | None:
@@ -111,31 +113,30 @@ def _best_level(
     The result is its index, its luck and its sums. Of equal matches, the fewest rows win.
     """
     best = None
+    # Among very many sets, some always come near.
+    share = REVISED if len(sets) < 1 / REVISED**2 else ROUNDING
+    sizes = np.ascontiguousarray(sets[:, SIZE])
     for copies in _COPIES:
         target = everything[SIZE] / copies
-        near = np.flatnonzero(np.abs(sets[:, SIZE] - target) < _NEAR * target)
+        misses = np.abs(sizes - target)
+        tries = np.count_nonzero(misses < _NEAR * target) / (2 * _NEAR)
+        near = np.flatnonzero(misses <= share * target)
         parts = (everything - sets[near]) / (copies - 1)
         coarse = parts[:, ROWS] >= _FEWEST_PARTS * sets[near, ROWS]
-        # Three levels need more rows than the few that any small table has.
-        coarse &= everything[ROWS] >= 2**copies - 1
+        # Each level has more rows than the one above it.
+        coarse &= everything[ROWS] > copies * (copies + 1) / 2
         near, parts = near[coarse], parts[coarse]
         if near.size:
-            luck = scale.luck(sets[near], parts) * len(near) / (2 * _NEAR)
+            luck = scale.luck(sets[near], parts) * tries
             k = np.lexsort((sets[near, ROWS], luck))[0]
             if luck[k] < (1 if best is None else best[1]):
                 best = int(near[k]), float(luck[k]), sets[near[k]]
     return best
 
 
-def find_subtotals(
-    values: np.ndarray, labels: list[np.ndarray], rank: np.ndarray, scale: Scale
-) -> Iterator[Finding]:
-    """Try rows as sums of those that share a label, that follow or precede, or that form any run.
-
-    Where a region has one district, the two rows are alike, and the one of lower `rank`, shape
-    (rows,), is the region.
-    """
-    order = np.lexsort((rank, -values[:, SIZE]))
+def find_subtotals(values: np.ndarray, labels: list[np.ndarray], scale: Scale) -> Iterator[Finding]:
+    """Try rows as sums of those that share a label, that are beside them, or of any run."""
+    order = np.argsort(-values[:, SIZE], kind="stable")
     searches = [_within_groups(values, codes, order, scale) for codes in labels]
     searches += [_beside(values, scale, after=True), _beside(values, scale, after=False)]
     searches.append(_in_runs(values, order[:_LARGEST], scale))
@@ -154,12 +155,13 @@ def find_subtotals(
 def _together(matches: _Matches, count: int) -> float:
     """Give the luck of all the matches at once, if they account for most of the `count` rows."""
     several = matches.parts > 1
-    found, covered = several.sum(), (matches.parts[several] + 1).sum()
+    found, covered = int(several.sum()), int((matches.parts[several] + 1).sum())
     if len(matches.rows) < 2 or covered < count / 2:
         return 1.0
-    left = count - (matches.parts + 1).sum()
-    # The ways to cut the covered rows into blocks, and to place the others between those.
-    arrangements = _log_choose(covered, found - 1) + _log_choose(left + found, found)
+    left = count - int((matches.parts + 1).sum())
+    # The ways to cut the covered rows into blocks of three or more, and to place the others.
+    arrangements = _log_choose(covered - 2 * found - 1, found - 1)
+    arrangements += _log_choose(left + found, found)
     log_luck = np.log(matches.luck[several]).sum() + arrangements
     if not left:
         log_luck += np.log(matches.luck[~several]).sum()

@@ -112,7 +112,7 @@ class Rows:
             short = np.bincount(self.area[present]) < len(self.strata)
             warn(
                 f"{self.table.source} lacks the rows of some strata for "
-                f"{counted(short.sum(), 'area')}: {name_some(places[short], 5)}. Their cases and "
+                f"{counted(int(short.sum()), 'area')}: {name_some(places[short], 5)}. Their cases and "
                 "expected counts cover the other strata. If rows were omitted for having few or "
                 "no cases, that overstates their risk: export those rows too."
             )

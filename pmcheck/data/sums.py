@@ -19,7 +19,8 @@ DOUBTFUL = 2e-2  # With less than this, they are named in a warning.
 
 EXACT = 1e-9  # The share by which floats may differ and still be the same number.
 ROUNDING = 1e-3  # The share by which sizes may differ because each was rounded.
-_REVISED = 2e-2  # And if the cases add up exactly, because they are of another year's estimates.
+REVISED = 2e-2  # And if the cases add up exactly, because they are of another year's estimates.
+_INEXACT = 20  # Whole numbers of people add up exactly this many times more often than not.
 _UNPLACED = 0.1  # The share of a total's cases that may belong to none of its parts.
 _ROUNDED_CASES = 0.05  # The largest share of the cases that rounding is allowed to explain.
 _USUAL = 0.75  # Numbers count as rounded to a step if this share of them is.
@@ -72,11 +73,13 @@ class Scale:
         miss = np.abs(total[..., SIZE] - parts[..., SIZE])
         enough = self.has_enough_cases(total, parts)
         surplus = np.where(parts[..., OPEN] > 0, 0, total[..., LOW] - parts[..., HIGH])
-        matches = (miss <= _REVISED * size) & (total[..., LOW] == parts[..., LOW])
+        matches = (miss <= REVISED * size) & (total[..., LOW] == parts[..., LOW])
         matches |= (miss <= ROUNDING * size) & enough & (surplus <= self._slack(total, parts))
         matches |= (miss <= EXACT * size) & enough & (surplus <= _UNPLACED * total[..., LOW])
         of_size = np.clip((2 * miss + self.size_step) / size, max(self.ties, EXACT), 1)
         luck = of_size * self.count_luck(total, parts)
+        if self.size_step >= 1:
+            luck = np.where(miss > EXACT * size, luck * _INEXACT, luck)
         return np.where(matches & (total[..., SIZE] > 0), luck, np.inf)
 
     def count_luck(self, total: np.ndarray, parts: np.ndarray) -> np.ndarray:
@@ -94,7 +97,7 @@ class Scale:
     def contains(self, total: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """Tell whether each total is large enough, in size and in cases, to include its parts."""
         rounding = min(self.size_step, 1) * np.sqrt(parts[..., ROWS]) + ROUNDING * parts[..., SIZE]
-        rounding = np.minimum(rounding, _REVISED * parts[..., SIZE])
+        rounding = np.minimum(rounding, REVISED * parts[..., SIZE])
         large = total[..., SIZE] + rounding >= parts[..., SIZE]
         return large & self.has_enough_cases(total, parts)
 

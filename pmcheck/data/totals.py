@@ -7,16 +7,28 @@ import numpy as np
 
 from pmcheck.data.formats.table import Table
 from pmcheck.data.layout import Labels
-from pmcheck.data.marks import groupings, is_parent_code, name_rows, ranks
+from pmcheck.data.marks import groupings, is_parent_code, name_rows
 from pmcheck.data.nesting import Basis, Finding, find_levels, find_subtotals
-from pmcheck.data.sums import CERTAIN, DOUBTFUL, HIGH, LOW, OPEN, ROUNDING, ROWS, SIZE, Scale
+from pmcheck.data.sums import (
+    CERTAIN,
+    DOUBTFUL,
+    EXACT,
+    HIGH,
+    LOW,
+    OPEN,
+    REVISED,
+    ROUNDING,
+    ROWS,
+    SIZE,
+    Scale,
+)
 from pmcheck.errors import PmcheckError, name_some, warn
 
 KEEP_THEM = "If they are not totals, use keep_totals=True."
 
 _ENCLOSING = 3  # How many rows may stand above the total, as a nation and a continent do.
 _FAR_LARGER = 10  # A row this many times the total encloses it. A smaller one may be a city.
-_SET_ASIDE_TRIES = 5  # What setting rows aside costs in luck.
+_SET_ASIDE_TRIES = 20  # What setting rows aside costs in luck.
 _FEWEST_PARTS = 3  # For a total that is not shown by exact sums.
 _MANY_PARTS = 5  # For a row to be doubted because of its size alone.
 _NEAR_TOTAL = 0.1  # By this share, a total may exceed the rows because some were omitted.
@@ -49,20 +61,24 @@ class Search:
     ) -> None:
         self.table, self.values, self.ids, self.hinted = table, values, ids, hinted
         self.titles = [labels for labels in (name, ids, *others) if labels is not None]
-        self.groupings = groupings(ids, name, others)
-        self.ranks = ranks(len(table), ids, hinted)
+        self.groupings, self.parents = groupings(ids, name, others, hinted)
         self.scale = Scale.of(values)
         self.totals = np.zeros(len(table), dtype=bool)
         self.whole: np.ndarray | None = None  # Shape (5,): everything, as some level sums it.
 
     def run(self, labelled: np.ndarray) -> np.ndarray:
         """Mark the totals. `labelled`, shape (totals, 5), are those already left out by name."""
+        everything = self.values.sum(axis=0)
+        if (self.scale.luck(labelled, everything) <= DOUBTFUL).any() and len(labelled) == 1:
+            return self.totals  # The table's own total shows that it holds everyone once.
         doubted = self._peel()
         self._take_marked()
         if self.whole is None:
             doubted = self._take_by_cases() or doubted
         self._check_rest(labelled)
-        doubted = doubted or self._outsized()
+        self._prefer_parents()
+        if self.whole is None:
+            doubted = doubted or self._outsized()
         doubted = [row for row in doubted if not self.totals[row]]
         if doubted:
             warn(
@@ -85,12 +101,22 @@ class Search:
         pending: list[Finding] = []
         left = ~self.totals
         while left.sum() >= _FEWEST_PARTS and (found := self._best(np.flatnonzero(left))):
+            if found.basis > Basis.BLOCKS and found.luck > CERTAIN:
+                pending = pending or [found]
+                break
             pending.append(found)
             left[[*found.rows, *found.outer]] = False
             if np.prod([finding.luck for finding in pending]) <= CERTAIN:
                 for finding in pending:
                     self._take(finding)
                 pending = []
+                # Several rows may be two levels at once, but one row holds everyone once.
+                if (
+                    self.whole is not None
+                    and self.whole[ROWS] == 1
+                    and not self._exceeds(self.whole)
+                ):
+                    break
         return [row for finding in pending for row in finding.rows]
 
     def _best(self, rows: np.ndarray) -> Finding | None:
@@ -99,12 +125,8 @@ class Search:
         if self.whole is not None:
             # It is already known that another level is there.
             findings = [self._expected(finding) for finding in findings]
-        usable = [
-            finding
-            for finding in findings
-            if finding.luck <= (DOUBTFUL if finding.basis <= Basis.BLOCKS else CERTAIN)
-        ]
-        return min(usable, key=lambda f: (f.luck > CERTAIN, f.basis, f.luck), default=None)
+        usable = [finding for finding in findings if finding.luck <= DOUBTFUL]
+        return min(usable, key=_preference, default=None)
 
     def _expected(self, finding: Finding) -> Finding:
         total = self.values[finding.rows, SIZE].sum()
@@ -115,7 +137,7 @@ class Search:
 
     def _findings(self, rows: np.ndarray) -> Iterator[Finding]:
         labels = [codes[rows] for codes in self.groupings]
-        for found in find_subtotals(self.values[rows], labels, self.ranks[rows], self.scale):
+        for found in find_subtotals(self.values[rows], labels, self.scale):
             yield replace(found, rows=rows[found.rows])
         outer: tuple[int, ...] = ()
         while len(outer) <= _ENCLOSING and len(rows) >= _FEWEST_PARTS:
@@ -124,9 +146,10 @@ class Search:
                 if not outer:
                     yield replace(found, rows=rows[found.rows])
                 elif self.scale.contains(self.values[outer[-1]], np.asarray(found.whole)):
-                    luck = found.luck * _SET_ASIDE_TRIES
-                    if luck <= CERTAIN or self._is_marked(outer[-1]):
-                        yield replace(found, rows=rows[found.rows], luck=luck, outer=outer)
+                    luck = found.luck
+                    if not self._encloses(outer[-1], np.asarray(found.whole)):
+                        luck *= _SET_ASIDE_TRIES
+                    yield replace(found, rows=rows[found.rows], luck=luck, outer=outer)
             sizes = self.values[rows, SIZE]
             if sizes.max() * _FAR_LARGER < sizes.sum():
                 break
@@ -136,6 +159,13 @@ class Search:
         if finding.basis == Basis.SIZE:
             self._refuse_twins(finding.rows)
         self.totals[finding.rows] = True
+        if finding.whole is None and self.whole is None:
+            largest = self.values[finding.rows[self.values[finding.rows, SIZE].argmax()]]
+            copies = self.values[:, SIZE].sum() / largest[SIZE]
+            # The sum of the regions is everyone, unless another row is as large.
+            is_first = np.count_nonzero(self.values[:, SIZE] >= largest[SIZE]) == 1
+            if is_first and np.isclose(copies, (3, 4), rtol=EXACT).any():
+                self.whole = largest
         if finding.whole is not None:
             self.whole = finding.whole
             self._take_enclosing(list(finding.outer), finding.whole, self.named(finding.rows))
@@ -154,15 +184,43 @@ class Search:
     def _take_enclosing(self, rows: list[int], whole: np.ndarray, total: str) -> None:
         """Take rows that are larger than the total of all the others, or refuse to guess."""
         for row in rows:
-            measure = LOW if whole[LOW] else SIZE
-            far_larger = self.values[row, measure] >= _FAR_LARGER * whole[measure]
-            if not far_larger and not self._is_marked(row):
+            if not self._encloses(row, whole):
                 raise PmcheckError(
                     f"{self.table.source}: {total} holds the total of all the smaller rows, and "
                     f"{self.named([row])} is larger still, so it may be a wider total or an area "
                     f"of its own. Delete the totals, or pick the areas with where=. {KEEP_THEM}"
                 )
             self.totals[row] = True
+
+    def _encloses(self, row: int, whole: np.ndarray) -> bool:
+        """Tell whether a row is a total again, or too large or plainly labelled to be a city."""
+        ratios = self.values[row, [SIZE, LOW]] / np.maximum(whole[[SIZE, LOW]], 1)
+        same = np.isfinite(self.scale.luck(self.values[row], whole))
+        return bool(ratios.max() >= _FAR_LARGER or same) or self._is_marked(row)
+
+    def _exceeds(self, whole: np.ndarray) -> bool:
+        """Tell whether the rows that are left hold more than everything."""
+        return bool(self.values[~self.totals, SIZE].sum() > (1 + REVISED) * whole[SIZE])
+
+    def _prefer_parents(self) -> None:
+        """Of a region and its only district, which are alike, leave out the likelier parent."""
+        sizes = self.values[:, SIZE]
+        alike = np.flatnonzero(np.isin(sizes, sizes[self.totals]))
+        twins: dict[bytes, list[int]] = {}
+        for row in alike:
+            twins.setdefault(self.values[row].tobytes(), []).append(int(row))
+        for rows in twins.values():
+            if not self.totals[rows].all():
+                children = self._count_children(rows)
+                order = np.lexsort((~self.totals[rows], -children, ~self.parents[rows]))
+                self.totals[np.array(rows)[order]] = np.arange(len(rows)) < self.totals[rows].sum()
+
+    def _count_children(self, rows: list[int]) -> np.ndarray:
+        """Count, for each of some rows, those of them whose code begins with its own."""
+        if self.ids is None or len(rows) > _ENCLOSING + 1:
+            return np.zeros(len(rows))
+        codes = [self.ids.texts[self.ids.codes[row]] for row in rows]
+        return np.array([sum(x.startswith(code.rstrip("0")) for x in codes) for code in codes])
 
     def _is_marked(self, row: int) -> bool:
         if self.hinted[row] or self.ids is None:
@@ -239,7 +297,7 @@ class Search:
             if copies > len(labelled) and self.scale.luck(total, rest / copies) <= DOUBTFUL:
                 whole = total
         rest = self.values[~self.totals].sum(axis=0)
-        if whole is not None and rest[SIZE] > (1 + DOUBTFUL) * whole[SIZE]:
+        if whole is not None and self._exceeds(whole):
             largest = np.argsort(-np.where(self.totals, 0, self.values[:, SIZE]))[:_MANY_PARTS]
             raise PmcheckError(
                 f"{self.table.source}: the rows add up to {rest[SIZE] / whole[SIZE]:.3g} times "
@@ -261,3 +319,12 @@ class Search:
                 return [row]
             break
         return []
+
+
+def _preference(finding: Finding) -> tuple[float, ...]:
+    """Put certain findings first and, among levels, one alone before two together."""
+    size = rows = 0.0
+    if finding.whole is not None and finding.luck <= CERTAIN:
+        # Sizes that differ only by rounding are a tie.
+        size, rows = round(np.log2(finding.whole[SIZE]), 1), len(finding.rows)
+    return finding.luck > CERTAIN, finding.basis, size, rows, finding.luck

@@ -12,13 +12,14 @@ from pmcheck.data.formats.grids import Grid, count_wanted
 from pmcheck.data.formats.table import Request, Table, choose_sheet, from_grid
 from pmcheck.errors import PmcheckError
 
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# The container of Excel 97 to 2003, and the first records of the versions before it.
+_OLD_EXCEL = (b"\xd0\xcf\x11\xe0", b"\x09\x00\x04\x00", b"\x09\x02\x06\x00", b"\x09\x04\x06\x00")
 _ZIP = b"PK\x03\x04"
 
 
 def is_workbook(file: File) -> bool:
     """Tell a workbook by its first bytes, since many an .xls file is text, or by its name."""
-    return file.start.startswith((_OLD_EXCEL, _ZIP)) or file.suffix in (".xlsx", ".xlsm", ".ods")
+    return file.start.startswith((*_OLD_EXCEL, _ZIP)) or file.suffix in (".xlsx", ".xlsm", ".ods")
 
 
 def read_workbook(file: File, request: Request) -> Table:
@@ -53,12 +54,12 @@ def _sheets(file: File) -> dict[str, pd.DataFrame]:
         # An .xlsx file with a password starts in this way too.
         engine, kind = "xlrd", "an .xls workbook, or is an .xlsx with a password"
         options["logfile"] = io.StringIO()
-    elif file.suffix == ".ods" or b"opendocument" in file.start:
-        engine, kind = "odf", "an OpenDocument workbook"
+    elif file.start.startswith(_ZIP):
+        with reading(file, "a workbook"):
+            if "content.xml" in zip_members(file):
+                engine, kind = "odf", "an OpenDocument workbook"
     import_extra(engine, "excel", f"Reading {file}")
     with reading(file, kind):
-        if engine != "xlrd":
-            zip_members(file)
         return pd.read_excel(
             file.path,
             sheet_name=None,
