@@ -208,7 +208,8 @@ def _checked_ids(values: Any) -> np.ndarray:
 
 def _checked_names(values: Any, ids: np.ndarray) -> np.ndarray:
     names = ids if values is None else _one_each("names", values, len(ids), object)
-    return np.array([as_text(name) or str(i) for name, i in zip(names, ids, strict=True)])
+    pairs = zip(names.tolist(), ids.tolist(), strict=True)
+    return np.array([as_text(name) or str(i) for name, i in pairs])
 
 
 def _checked_amounts(

@@ -21,17 +21,21 @@ _CODE_AND_NAME = (
 
 def as_ids(values: Iterable[Any]) -> np.ndarray:
     """Give ids as int64 where that loses nothing, and otherwise as text."""
-    texts = [as_text(value) for value in values]
-    bare = [_ZERO_DECIMALS.sub("", text) for text in texts]
-    if all(map(_PLAIN_INTEGER.fullmatch, bare)) and len(set(bare)) == len(set(texts)):
-        return np.array([int(text) for text in bare], dtype=np.int64)
+    texts = _texts(values)
+    if all(map(_PLAIN_INTEGER.fullmatch, texts)):
+        return np.array(list(map(int, texts)), dtype=np.int64)
+    if all(_PLAIN_INTEGER.fullmatch(_ZERO_DECIMALS.sub("", text)) for text in texts):
+        bare = [_ZERO_DECIMALS.sub("", text) for text in texts]
+        if len(set(bare)) == len(set(texts)):
+            return np.array(list(map(int, bare)), dtype=np.int64)
     return np.array(texts, dtype=str)
 
 
 def require_unique(ids: Iterable[Any], source: str) -> None:
     """Refuse ids that occur twice."""
-    repeated = [label for label, count in Counter(map(as_text, ids)).items() if count > 1]
-    if repeated:
+    texts = _texts(ids)
+    if len(set(texts)) < len(texts):
+        repeated = [label for label, count in Counter(texts).items() if count > 1]
         raise PmcheckError(
             f"Duplicate ids in {source}: {name_some(repeated)}. Give each area one id of its "
             "own and list it once."
@@ -45,7 +49,7 @@ def locate(labels: Iterable[Any], ids: Iterable[Any], source: str) -> np.ndarray
     differ only in that way, every label must be spelt exactly as its id is. If nothing matches
     and one side has a code and a name in each cell, as in "01001 Autauga", the codes are matched.
     """
-    texts, spelt = [as_text(label) for label in labels], [as_text(label) for label in ids]
+    texts, spelt = _texts(labels), _texts(ids)
     found = _locate(texts, spelt, source)
     if (found < 0).all():
         text_codes, id_codes = bare_codes(texts), bare_codes(spelt)
@@ -63,6 +67,13 @@ def bare_codes(texts: list[str]) -> list[str] | None:
             if len(set(codes.values())) == len(codes):
                 return [codes[text] for text in texts]
     return None
+
+
+def _texts(values: Iterable[Any]) -> list[str]:
+    """Spell each value. An array of text or integers is far quicker to go through as a list."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "Ui":
+        values = values.tolist()
+    return [as_text(value) for value in values]
 
 
 def _locate(texts: list[str], ids: list[str], source: str) -> np.ndarray:

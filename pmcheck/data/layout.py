@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck.data.formats.cells import as_text, fold, is_number, loose
+from pmcheck.data.formats.cells import YEARS, as_text, fold, is_number, loose, to_number
 from pmcheck.data.formats.table import Table, distinct_cells, is_default
 from pmcheck.data.ids import as_ids
 from pmcheck.errors import PmcheckError, name_some, warn
 
-_FULL = 0.8  # The share of all combinations of area and stratum that marks a table as long.
+# The share of all combinations of area and stratum that marks a table as long. Years are a sign of
+# their own, and rows without cases are often omitted.
+_FULL = 0.7
+_FULL_WITH_YEARS = 0.3
 _FEWEST_AREAS = 3  # Two values that cross two others are as likely to be covariates.
 _AREA_GUESSES = 3  # How many columns are tried as the one that holds the areas.
 
@@ -54,6 +57,8 @@ class Labels:
         codes, cells = distinct_cells(column)
         texts = [as_text(cell) for cell in cells]
         keys = texts if exact else [loose(text) for text in texts]
+        if keys == cells:
+            return cls(str(column.name), codes, texts)
         merged = pd.factorize(np.array(keys, dtype=object))[0]
         return cls(str(column.name), merged[codes], [texts[k] for k in first_rows(merged)])
 
@@ -64,9 +69,13 @@ class Labels:
         codes, used = pd.factorize(self.codes[mask])
         return Labels(self.name, codes, [self.texts[k] for k in used])
 
+    def are_years(self) -> bool:
+        """Tell whether every text is a year."""
+        return all(to_number(text) in YEARS for text in self.texts)
+
     def rows_with(self, text: str) -> np.ndarray:
         """Mark the rows that hold the text."""
-        return np.array([other == text for other in self.texts])[self.codes]
+        return self.codes == (self.texts.index(text) if text in self.texts else -1)
 
 
 def as_names(names: Any) -> list[str]:
@@ -215,17 +224,18 @@ def check_not_long(table: Table, columns: Columns) -> None:
     others = other_columns(table, columns.numeric)
     if any(len(labels.texts) == size and _has_words(labels) for labels in others):
         return  # Each row has a name of its own.
+    full = _FULL_WITH_YEARS if any(labels.are_years() for labels in others) else _FULL
     even = [
         labels
         for labels in others
         if _FEWEST_AREAS <= len(labels.texts) <= size / 2
-        and len(labels.texts) * np.bincount(labels.codes).max() * _FULL <= size
+        and len(labels.texts) * np.bincount(labels.codes).max() * full <= size
     ]
     for area in sorted(even, key=lambda labels: -len(labels.texts))[:_AREA_GUESSES]:
         keys = separating(area.codes, others)
         crossed = [area, *keys]
         distinct = combine(size, [labels.codes for labels in crossed]).max() + 1 == size
-        if distinct and size >= _FULL * np.prod([float(len(labels.texts)) for labels in crossed]):
+        if distinct and size >= full * np.prod([float(len(labels.texts)) for labels in crossed]):
             message = (
                 f"{table.source} looks like a long table: its {size:,} rows are {area.name!r} "
                 f"({len(area.texts):,} values) by {name_some(repr(k.name) for k in keys)}. Name "

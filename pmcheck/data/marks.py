@@ -15,19 +15,19 @@ _TOTAL = re.compile(
 )
 # These may as well be names or codes: Total Care Clinic, SUM for Sumter.
 _PERHAPS_TOTAL = re.compile(rf"{_TOTAL.pattern}|.*\btotals?\b.*|sum|all( ages)?")
-_HINT = re.compile("tot|gesamt|sum|all", re.IGNORECASE)  # A quick test before the full one.
 _PARENTS = 0.75  # A column with more distinct values than this share of the rows names no parents.
 _LONGEST_CODE = 16  # Characters of an id that may spell out its place in a hierarchy.
 
 
-def says_total(labels: Labels, perhaps: bool = False) -> np.ndarray:
-    """Mark the rows whose label calls them a total, or `perhaps` does."""
-    pattern = _PERHAPS_TOTAL if perhaps else _TOTAL
-    marks = [
-        bool(_HINT.search(text) and pattern.fullmatch(fold(text[:80]).strip(":*")))
-        for text in labels.texts
-    ]
-    return np.array(marks, dtype=bool)[labels.codes]
+def says_total(labels: Labels) -> tuple[np.ndarray, np.ndarray]:
+    """Mark the rows whose label calls them a total, and those whose label perhaps does."""
+    surely, perhaps = np.zeros((2, len(labels.texts)), dtype=bool)
+    for k, text in enumerate(map(str.lower, labels.texts)):
+        if "tot" in text or "all" in text or "sum" in text or "gesamt" in text:
+            label = fold(text[:80]).strip(":*")
+            surely[k] = _TOTAL.fullmatch(label) is not None
+            perhaps[k] = _PERHAPS_TOTAL.fullmatch(label) is not None
+    return surely[labels.codes], perhaps[labels.codes]
 
 
 def labelled_totals(
@@ -35,37 +35,24 @@ def labelled_totals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mark the rows that their labels show to be totals, and those that they only hint at."""
     own = [labels for labels in (id, name) if labels is not None]
-    totals, hinted, gaps = np.zeros((3, size), dtype=bool)
-    for labels in own:
-        totals |= says_total(labels)
-    for labels in [*own, *others]:
-        blank, perhaps = labels.rows_with(""), says_total(labels, perhaps=True)
-        if blank.mean() < 1 / 2:
-            gaps |= blank
+    totals, hinted, noted, gaps = np.zeros((4, size), dtype=bool)
+    no_id = np.zeros(size, dtype=bool) if id is None else id.rows_with("")
+    blanks = [labels.rows_with("") for labels in [*own, *others]]
+    for k, (labels, blank) in enumerate(zip([*own, *others], blanks, strict=True)):
+        surely, perhaps = says_total(labels)
+        totals |= perhaps & no_id
         if perhaps.mean() < 1 / 2:
             hinted |= perhaps
-        if id is not None:
-            totals |= perhaps & id.rows_with("")
-    # A column of notes says Total beside the rows that leave out what they sum over.
-    for labels in others:
-        noted = says_total(labels)
-        if noted.any() and not noted.all() and labels.rows_with("")[~noted].mean() > 1 / 2:
-            totals |= noted & (gaps | _only_blanks(noted, [*own, *others]))
-    for labels in own:
-        blank = labels.rows_with("")
-        if blank.mean() < 1 / 2:
-            hinted |= blank
-    return totals, hinted
-
-
-def _only_blanks(rows: np.ndarray, columns: list[Labels]) -> np.ndarray:
-    """Mark the rows that are blank in a column which all the rows outside `rows` fill."""
-    marked = np.zeros(len(rows), dtype=bool)
-    for labels in columns:
-        blank = labels.rows_with("")
-        if not blank[~rows].any():
-            marked |= blank
-    return marked
+        if k < len(own):
+            totals |= surely
+            hinted |= blank & (blank.mean() < 1 / 2)
+        elif 2 * blank.sum() > np.count_nonzero(~surely):
+            noted |= surely
+    # A column of notes says Total beside the rows that leave blank what they sum over.
+    for blank in blanks:
+        if 2 * blank[~noted].sum() < np.count_nonzero(~noted):
+            gaps |= blank
+    return totals | (noted & gaps), hinted
 
 
 def is_parent_code(code: str, ids: list[str]) -> bool:

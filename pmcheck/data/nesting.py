@@ -22,9 +22,10 @@ _COPIES = (2, 3, 4, 5)  # How many times a table may hold each person.
 _FEWEST_PARTS = 1.5  # A level has at least this many parts for each of its rows.
 _SURE_PARTS = 5  # A row that is exactly the sum of this many others is a total, however round.
 _LARGEST = 16  # Among this many large rows, every subset is tried.
+_MOST_FOR_RUNS = 50_000  # In a longer table, some run has any sum by chance.
 _NEAR = 0.25  # Sets whose size is within this share of the target count as tries.
 _USUAL_LABELS = 8  # More ways than this to group the rows count as further tries.
-_LONE_TRIES = 20  # A lone subtotal is sought in many ways, and is rare.
+_LONE_TRIES = 8  # A lone subtotal is sought in many ways, and is rare.
 
 
 class Basis(IntEnum):
@@ -62,10 +63,12 @@ def find_levels(values: np.ndarray, labels: list[np.ndarray], scale: Scale) -> I
 
     Each array of `labels` has shape (rows,), and numbers the values of some column from 0.
     """
+    values = np.asfortranarray(values)  # The work is on whole columns.
     everything = values.sum(axis=0)
     largest = np.argsort(-values[:, SIZE], kind="stable")
     if found := _grand_total(values, largest[:1], scale):
         yield found
+    yield _total_and_subtotal(values, largest, scale)
     columns = max(1, len(labels) / _USUAL_LABELS)
     for codes in labels:
         if best := _best_level(add_up(values, codes), everything, scale):
@@ -98,11 +101,46 @@ def _grand_total(values: np.ndarray, row: np.ndarray, scale: Scale) -> Finding |
     if parts[ROWS] < 2:
         return None
     # The more areas there are, the rarer it is for one to be as large as all the others.
-    luck = float(scale.luck(total, parts)) / parts[ROWS]
+    luck = float(scale.luck(total, parts)) / min(parts[ROWS], _SURE_PARTS) ** 2
     exact = abs(total[SIZE] - parts[SIZE]) <= EXACT * total[SIZE]
     if exact and np.count_nonzero(values[:, SIZE]) > _SURE_PARTS and np.isfinite(luck):
         luck = min(luck, CERTAIN)
     return Finding(row, luck, Basis.LEVEL, total)
+
+
+def _total_and_subtotal(values: np.ndarray, largest: np.ndarray, scale: Scale) -> Finding:
+    """Try the largest row as the sum of the others, but for one that sums a run of those."""
+    total = values[largest[0]]
+    parts = values.sum(axis=0) - total
+    misses = np.abs(parts[SIZE] - values[largest[1:], SIZE] - total[SIZE])
+    row = largest[1 + misses.argmin()]
+    luck = float(scale.luck(total, parts - values[row])) * len(values) / _SURE_PARTS
+    if luck < 1:
+        run = _in_runs(values, np.array([row]), scale)
+        luck *= float(np.min(run.luck * run.tries, initial=np.inf))
+    return Finding(np.array([largest[0], row]), luck, Basis.SIZE, total)
+
+
+def find_wider_subtotals(
+    values: np.ndarray, labels: list[np.ndarray], scale: Scale
+) -> Iterator[list[np.ndarray]]:
+    """Give the groups of any labelling in which each group's largest row could hold its others.
+
+    A group is its rows, the largest first. Such rows may be subtotals that include omitted rows.
+    """
+    order = np.argsort(-values[:, SIZE], kind="stable")
+    for codes in labels:
+        counts = np.bincount(codes)
+        # Most labellings fail on the largest row alone.
+        group = codes == codes[order[0]]
+        if 2 * values[order[0], SIZE] < (1 - ROUNDING) * values[group, SIZE].sum():
+            continue
+        if np.count_nonzero(counts > 2) < 2 or counts[counts > 2].sum() < len(values) / 2:
+            continue
+        by_group = order[np.argsort(codes[order], kind="stable")]
+        groups = [rows for rows in np.split(by_group, counts.cumsum()[:-1]) if len(rows) > 2]
+        if all(scale.contains(values[rows[0]], values[rows[1:]].sum(axis=0)) for rows in groups):
+            yield groups
 
 
 def _best_level(
@@ -118,14 +156,14 @@ def _best_level(
     sizes = np.ascontiguousarray(sets[:, SIZE])
     for copies in _COPIES:
         target = everything[SIZE] / copies
-        misses = np.abs(sizes - target)
+        # Each level has more rows than the one above it.
+        if everything[ROWS] <= copies * (copies + 1) / 2:
+            break
+        coarse = (1 + _FEWEST_PARTS * (copies - 1)) * sets[:, ROWS] <= everything[ROWS]
+        misses = np.where(coarse, np.abs(sizes - target), np.inf)
         tries = np.count_nonzero(misses < _NEAR * target) / (2 * _NEAR)
         near = np.flatnonzero(misses <= share * target)
         parts = (everything - sets[near]) / (copies - 1)
-        coarse = parts[:, ROWS] >= _FEWEST_PARTS * sets[near, ROWS]
-        # Each level has more rows than the one above it.
-        coarse &= everything[ROWS] > copies * (copies + 1) / 2
-        near, parts = near[coarse], parts[coarse]
         if near.size:
             luck = scale.luck(sets[near], parts) * tries
             k = np.lexsort((sets[near, ROWS], luck))[0]
@@ -136,10 +174,12 @@ def _best_level(
 
 def find_subtotals(values: np.ndarray, labels: list[np.ndarray], scale: Scale) -> Iterator[Finding]:
     """Try rows as sums of those that share a label, that are beside them, or of any run."""
+    values = np.asfortranarray(values)
     order = np.argsort(-values[:, SIZE], kind="stable")
     searches = [_within_groups(values, codes, order, scale) for codes in labels]
     searches += [_beside(values, scale, after=True), _beside(values, scale, after=False)]
-    searches.append(_in_runs(values, order[:_LARGEST], scale))
+    anywhere = order[: _LARGEST if len(values) <= _MOST_FOR_RUNS else 0]
+    searches.append(_in_runs(values, anywhere, scale))
     for matches in searches:
         together = _together(matches, len(values))
         if together < 1:
@@ -194,7 +234,10 @@ def _beside(values: np.ndarray, scale: Scale, after: bool) -> _Matches:
     running = _running(values)
     starts = np.arange(1, len(values) + 1)
     stops = _run_ends(running, starts, values[:, SIZE])
-    luck = scale.luck(values, running[stops] - running[starts])
+    misses = np.abs(running[stops, SIZE] - running[starts, SIZE] - values[:, SIZE])
+    close = np.flatnonzero(misses <= REVISED * values[:, SIZE])
+    luck = np.full(len(values), np.inf)
+    luck[close] = scale.luck(values[close], running[stops[close]] - running[starts[close]])
     chosen = _disjoint(starts - 1, starts, stops, luck, len(values))
     parts = (stops - starts)[chosen]
     return _Matches(rows[chosen], parts, luck[chosen], parts)
@@ -218,6 +261,11 @@ def _in_runs(values: np.ndarray, rows: np.ndarray, scale: Scale) -> _Matches:
     parts = runs[chosen, 1] - runs[chosen, 0]
     # Any of the rows could have stood for any of the runs.
     return _Matches(rows[chosen], parts, luck[chosen] * len(chosen), parts * len(values))
+
+
+def is_run(values: np.ndarray, row: int, scale: Scale) -> bool:
+    """Tell whether a row is the sum of some run of other rows."""
+    return bool(_in_runs(values, np.array([row]), scale).rows.size)
 
 
 def _running(values: np.ndarray) -> np.ndarray:

@@ -159,12 +159,13 @@ def read_areas(
     rows = read_rows(cells, columns, decimal, keep_totals)
     areas_table = rows.one_for_each_area()
     check_rows(cells.source, len(areas_table), MAX_AREAS)
+    id, known_ids = rows.id, read_ids(areas_table, rows.id, "id", columns)
     geography = Geography(areas_table, neighbours, geometry, by_position, encoding)
-    geography.read_links(neighbour_id or rows.id, filtered=where is not None)
-    id = rows.id or geography.declared_id
+    geography.read_links(neighbour_id or id, filtered=where is not None)
+    if id is None and geography.declared_id is not None:
+        id, known_ids = geography.declared_id, read_ids(areas_table, geography.declared_id, "id")
     if id is None and geography.links is None:
         check_not_long(areas_table, columns)
-    known_ids = read_ids(areas_table, id, "id", columns)
     ids = known_ids if known_ids is not None else np.arange(len(areas_table)) + is_path(table)
     names = ids.astype(str) if name is None else _names(areas_table, name)
     places = label_areas(ids, names)
@@ -244,8 +245,13 @@ def _check_columns(table: Table, columns: Columns, rates: Any, expected_by_defau
 
 def _names(table: Table, column: str) -> np.ndarray:
     """Give names on one line, without control characters or terminal colours."""
-    texts = (_CONTROL.sub("", " ".join(as_text(c).split())) for c in table.column(column, "name"))
-    return np.array([unicodedata.normalize("NFC", text) for text in texts])
+    names = []
+    for cell in table.column(column, "name").tolist():
+        text = " ".join(as_text(cell).split())
+        if not text.isprintable():
+            text = _CONTROL.sub("", text)
+        names.append(unicodedata.normalize("NFC", text))
+    return np.array(names)
 
 
 def _complete(columns: dict[str, Any], places: np.ndarray, source: str, drop: bool) -> np.ndarray:

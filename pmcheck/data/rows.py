@@ -112,9 +112,9 @@ class Rows:
             short = np.bincount(self.area[present]) < len(self.strata)
             warn(
                 f"{self.table.source} lacks the rows of some strata for "
-                f"{counted(int(short.sum()), 'area')}: {name_some(places[short], 5)}. Their cases and "
-                "expected counts cover the other strata. If rows were omitted for having few or "
-                "no cases, that overstates their risk: export those rows too."
+                f"{counted(int(short.sum()), 'area')}: {name_some(places[short], 5)}. Their "
+                "cases and expected counts cover the other strata. If rows were omitted for having "
+                "few or no cases, that overstates their risk: export those rows too."
             )
 
 
@@ -152,10 +152,28 @@ def read_rows(table: Table, columns: Columns, decimal: str | None, keep_totals: 
         area = labels.id.codes
         stratum, strata = name_strata(len(table), labels.by)
         if "population" in sizes:
+            people = _unpeopled_as_zero(table, sizes["population"], counts, stratum, strata)
             sizes["population"] = count_people_once(
-                table.source, sizes["population"], labels.id, labels.by, labels.extra_keys()
+                table.source, people, labels.id, labels.by, labels.extra_keys()
             )
     return Rows(table, columns.id, counts, sizes, area, stratum, strata, totals)
+
+
+def _unpeopled_as_zero(
+    table: Table, people: np.ndarray, counts: Counts, stratum: np.ndarray, strata: list[str]
+) -> np.ndarray:
+    """Allow a stratum with no population anywhere, such as an unknown age, if it has no cases."""
+    unpeopled = np.bincount(stratum, ~np.isnan(people)) == 0
+    if unpeopled.all():
+        return people
+    rows = unpeopled[stratum]
+    if (with_cases := rows & (counts.bounds[:, 1] != 0)).any():
+        names = name_some(strata[k] for k in np.unique(stratum[with_cases]))
+        raise PmcheckError(
+            f"{table.source}, {table.place(int(with_cases.argmax()))}: no area has a population "
+            f"for {names}, so no rate can apply to those cases. Pick the other strata with where=."
+        )
+    return np.where(rows, 0, people)
 
 
 def name_strata(size: int, by: list[Labels]) -> tuple[np.ndarray, list[str]]:

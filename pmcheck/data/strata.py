@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
-from pmcheck.data.formats.cells import YEARS, to_number
 from pmcheck.data.formats.table import Table
 from pmcheck.data.layout import Labels, combine, first_rows
 from pmcheck.data.marks import name_rows, says_total
@@ -148,7 +147,7 @@ def _luck(total: np.ndarray, parts: np.ndarray, scale: Scale) -> float:
 def refuse_named_totals(table: Table, keys: list[Labels], rows: np.ndarray) -> None:
     """Refuse those of the `rows` whose stratum is called a total, beside strata that are not."""
     for key in keys:
-        named = says_total(key, perhaps=True)[rows]
+        named = says_total(key)[1][rows]
         if named.any() and not named.all():
             row = np.flatnonzero(rows)[named.argmax()]
             raise PmcheckError(
@@ -168,7 +167,7 @@ def count_people_once(
     """
     keys = [*by, *extra]
     for key in [None, *extra, *by]:
-        if key is not None and all(to_number(text) in YEARS for text in key.texts):
+        if key is not None and key.are_years():
             continue
         cell = combine(len(people), [ids.codes, *(k.codes for k in keys if k is not key)])
         repeats = np.bincount(cell)[cell]

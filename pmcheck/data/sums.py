@@ -37,7 +37,7 @@ def amounts(sizes: np.ndarray, bounds: np.ndarray) -> np.ndarray:
 
 def add_up(values: np.ndarray, groups: np.ndarray, count: int = 0) -> np.ndarray:
     """Sum the rows of `values` within groups numbered from 0, giving shape (groups, columns)."""
-    return np.column_stack([np.bincount(groups, column, count) for column in values.T])
+    return np.array([np.bincount(groups, column, count) for column in values.T]).T
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Scale:
         enough = self.has_enough_cases(total, parts)
         surplus = np.where(parts[..., OPEN] > 0, 0, total[..., LOW] - parts[..., HIGH])
         matches = (miss <= REVISED * size) & (total[..., LOW] == parts[..., LOW])
-        matches |= (miss <= ROUNDING * size) & enough & (surplus <= self._slack(total, parts))
+        matches |= (miss <= self._rounding(parts)) & enough & (surplus <= self._slack(total, parts))
         matches |= (miss <= EXACT * size) & enough & (surplus <= _UNPLACED * total[..., LOW])
         of_size = np.clip((2 * miss + self.size_step) / size, max(self.ties, EXACT), 1)
         luck = of_size * self.count_luck(total, parts)
@@ -96,10 +96,13 @@ class Scale:
 
     def contains(self, total: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """Tell whether each total is large enough, in size and in cases, to include its parts."""
-        rounding = min(self.size_step, 1) * np.sqrt(parts[..., ROWS]) + ROUNDING * parts[..., SIZE]
-        rounding = np.minimum(rounding, REVISED * parts[..., SIZE])
-        large = total[..., SIZE] + rounding >= parts[..., SIZE]
+        large = total[..., SIZE] + self._rounding(parts) >= parts[..., SIZE]
         return large & self.has_enough_cases(total, parts)
+
+    def _rounding(self, parts: np.ndarray) -> np.ndarray:
+        """Give the size by which a sum may be off, more so if its parts have few decimals."""
+        last_digits = min(self.size_step, 1) * np.sqrt(np.abs(parts[..., ROWS]))
+        return np.clip(last_digits, ROUNDING * parts[..., SIZE], REVISED * parts[..., SIZE])
 
     def _slack(self, total: np.ndarray, parts: np.ndarray) -> np.ndarray:
         """Give the cases by which a sum may be off if each count is a rounded mean."""

@@ -8,7 +8,14 @@ import numpy as np
 from pmcheck.data.formats.table import Table
 from pmcheck.data.layout import Labels
 from pmcheck.data.marks import groupings, is_parent_code, name_rows
-from pmcheck.data.nesting import Basis, Finding, find_levels, find_subtotals
+from pmcheck.data.nesting import (
+    Basis,
+    Finding,
+    find_levels,
+    find_subtotals,
+    find_wider_subtotals,
+    is_run,
+)
 from pmcheck.data.sums import (
     CERTAIN,
     DOUBTFUL,
@@ -21,6 +28,7 @@ from pmcheck.data.sums import (
     ROWS,
     SIZE,
     Scale,
+    is_known,
 )
 from pmcheck.errors import PmcheckError, name_some, warn
 
@@ -71,7 +79,10 @@ class Search:
         everything = self.values.sum(axis=0)
         if (self.scale.luck(labelled, everything) <= DOUBTFUL).any() and len(labelled) == 1:
             return self.totals  # The table's own total shows that it holds everyone once.
+        if len(labelled) == 1 and self._take_surplus(labelled[0]):
+            return self.totals
         doubted = self._peel()
+        self._take_coded()
         self._take_marked()
         if self.whole is None:
             doubted = self._take_by_cases() or doubted
@@ -236,6 +247,28 @@ class Search:
             rest = rest - self.values[row]
             yield int(row), rest
 
+    def _take_surplus(self, total: np.ndarray) -> bool:
+        """Take the one row by which the table exceeds its labelled total, if there is one."""
+        luck = self.scale.luck(total, self.values.sum(axis=0) - self.values)
+        rows = np.flatnonzero((luck <= DOUBTFUL) & (self.values[:, SIZE] > REVISED * total[SIZE]))
+        # A total of all areas but one may leave out a city, so the row must also be a sum.
+        if len(rows) != 1 or not is_run(self.values, rows[0], self.scale):
+            return False
+        self.totals[rows] = True
+        return True
+
+    def _take_coded(self) -> None:
+        """Take rows such as 19000 and 20000, if each could hold the others of its code."""
+        rows = np.flatnonzero(~self.totals)
+        if self.ids is None or self.whole is not None:
+            return
+        labels = [codes[rows] for codes in self.groupings]
+        for groups in find_wider_subtotals(self.values[rows], labels, self.scale):
+            ids = ([self.ids.texts[k] for k in self.ids.codes[rows[group]]] for group in groups)
+            if all(is_parent_code(codes[0], codes) for codes in ids):
+                self.totals[[rows[group[0]] for group in groups]] = True
+                return
+
     def _take_marked(self) -> None:
         """Take a row whose label hints at a total, if it could hold all the smaller rows.
 
@@ -297,6 +330,14 @@ class Search:
             if copies > len(labelled) and self.scale.luck(total, rest / copies) <= DOUBTFUL:
                 whole = total
         rest = self.values[~self.totals].sum(axis=0)
+        if whole is None and len(labelled) == 1 and is_known(labelled[0]):
+            cases = labelled[0, LOW]
+            if self._exceeds(labelled[0]) and rest[LOW] > (1 + REVISED) * cases > 0:
+                warn(
+                    f"{self.table.source}: the rows hold {rest[LOW]:,.0f} cases, but the table's "
+                    f"own total is {cases:,.0f}. If some rows are subtotals, delete them, or pick "
+                    "the areas with where=."
+                )
         if whole is not None and self._exceeds(whole):
             largest = np.argsort(-np.where(self.totals, 0, self.values[:, SIZE]))[:_MANY_PARTS]
             raise PmcheckError(

@@ -150,6 +150,14 @@ def test_a_repeated_population_is_counted_once_unless_the_rows_are_years(long):
         assert read_areas(every, CHAIN, **COLUMNS, by="age").observed.tolist() == [19, 34, 10]
 
 
+def test_a_stratum_that_has_no_population_anywhere(long):
+    unknown = long[long["age"] == "old"].assign(age="not stated", y=0, n="Not Applicable")
+    areas = read_areas(pd.concat([long, unknown]), CHAIN, **COLUMNS, by="age")
+    np.testing.assert_allclose(areas.expected, standardised(long, "age"))
+    with pytest.raises(PmcheckError, match=r"population for not stated.*where="):
+        read_areas(pd.concat([long, unknown.assign(y=1)]), CHAIN, **COLUMNS, by="age")
+
+
 def test_absent_strata_are_named(long):
     with pytest.warns(PmcheckWarning, match="lacks the rows of some strata for 1 area: c"):
         read_areas(long[:-1], CHAIN, **COLUMNS, by=["age", "year"])

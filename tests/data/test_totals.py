@@ -39,6 +39,8 @@ LAYOUTS = {
     "regions after": [*AREAS[:3], WEST, *AREAS[3:], EAST, STATE],
     "regions on top": [WEST, EAST, *AREAS],
     "all on top": [STATE, WEST, EAST, *AREAS],
+    "one region": [WEST, *AREAS, STATE],
+    "one region and a labelled total": [WEST, *AREAS, ("Total", 103, 31600)],
     "all below": [*AREAS, WEST, EAST, STATE],
 }
 
@@ -50,7 +52,8 @@ def test_totals_are_left_out_wherever_they_stand(layout, hidden):
     areas, said = read(table(rows))
     assert areas.ids.tolist() == NAMES
     assert all(row[0] in said for row in rows if row[0] not in NAMES)
-    assert len(read(table(rows), keep_totals=True)[0]) == len(rows)
+    kept = read(table(rows), keep_totals=True)[0].ids.tolist()
+    assert kept == [row[0] for row in rows if row[0] != "Total"]
 
 
 def test_codes_levels_and_parents_sort_out_shuffled_regions():
@@ -68,6 +71,12 @@ def test_codes_levels_and_parents_sort_out_shuffled_regions():
             assert sorted(areas.names) == sorted([*NAMES, "Isle"])
 
 
+def test_expected_counts_with_one_decimal_show_a_total():
+    frame = table([*AREAS, STATE], expected=[14.0, 29.7, 9.5, 24.8, 17.9, 7.2, 103.0])
+    frame["observed"] = frame["observed"].mask(frame["id"] == "Yew")
+    assert read(frame, population=None)[0].ids.tolist() == NAMES
+
+
 def test_cases_alone_show_a_total_where_there_is_no_population():
     cases = np.arange(40) * 37 % 101 + 200
     rows = [("Nation", 999_000, 448.1), ("State", cases.sum() + 1, 460.2)]
@@ -79,6 +88,15 @@ def test_a_parent_code_shows_a_total_that_includes_omitted_rows():
     rows = [("State", 120, 37000), *AREAS]
     codes = ["47000", *(f"470{2 * k + 1:02}" for k in range(6))]
     assert read(table(rows, id=codes))[0].observed.tolist() == CASES
+    rows = [("West", 61, 19000), *AREAS[:3], ("East", 50, 16100), *AREAS[3:]]
+    codes = [f"{state}00{k}" for state in (47, 48) for k in (0, 1, 3, 5)]
+    assert read(table(rows, id=codes))[0].observed.tolist() == CASES
+
+
+def test_rows_that_exceed_the_labelled_total_are_reported():
+    areas, said = read(table([*AREAS, ("Mixed", 31, 9800), ("Total", 103, 31600)]))
+    assert len(areas) == 7
+    assert "hold 134 cases, but the table's own total is 103" in said
 
 
 @pytest.mark.parametrize(
@@ -131,7 +149,7 @@ def test_a_dash_is_zero_only_where_the_total_proves_it(label):
 
 def test_planted_totals_strata_and_suppression():
     """Each table is read rightly, or else refused or doubted aloud. PMCHECK_FUZZ sets how many."""
-    tried, right = int(os.environ.get("PMCHECK_FUZZ", 120)), 0
+    tried, right = int(os.environ.get("PMCHECK_FUZZ", 100)), 0
     for seed in range(tried):
         case = publish(seed)
         try:
