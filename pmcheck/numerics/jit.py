@@ -1,5 +1,6 @@
 """How kernels are compiled, and how work is spread over threads."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -7,6 +8,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numba
+
+from pmcheck.numerics.limits import cpu_limit
 
 
 def kernel(function: Callable[..., Any], reorder: bool = False) -> Callable[..., Any]:
@@ -28,10 +31,15 @@ def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def cores() -> int:
-    """Count the cores that this process may use."""
+    """Count the cores that this process may use, within a container's limit too."""
     if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+        count = len(os.sched_getaffinity(0))
+    else:
+        count = os.cpu_count() or 1
+    limit = cpu_limit()
+    if limit is None:
+        return count
+    return min(count, math.ceil(limit))  # a share of 1.5 cores takes two threads to use up
 
 
 def threaded(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

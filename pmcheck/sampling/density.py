@@ -1,0 +1,115 @@
+"""A model's log density on the sampler's scale, for the fit and for refits alike.
+
+*Values* are variables on the scale on which they were declared. *Points* are the same variables
+after their transforms, where NUTS moves.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable, graph_replace
+
+from pmcheck.latent.graph import graph_of
+from pmcheck.latent.program import Draws, Program, rows_of
+from pmcheck.models.record import source_of
+from pmcheck.sampling.nuts import Nuts
+from pmcheck.sampling.template import Template
+
+
+class Masked(NamedTuple):
+    """A model's log densities and transforms, given only the observations where ``kept`` is one."""
+
+    kept: SharedVariable
+    terms: list[Variable]
+    transforms: dict[Variable, Any]
+
+
+def mask(model: pm.Model, observed: Variable, term: Variable, size: int) -> Masked:
+    """Put a switch on each of the ``size`` elements of ``term``, the log density of ``observed``.
+
+    The fit of a built-in model does this too, with every switch on, so that its refits find their
+    code already compiled.
+    """
+    kept = pytensor.shared(np.ones(size), shape=(size,))
+    terms = graph_of(model).terms | {observed: pt.switch(kept, term.ravel(), 0.0)}
+    # A transform that leans on the data says how to do without some of it.
+    transforms = {
+        rv: transform.keeping(kept)
+        for rv, transform in model.rvs_to_transforms.items()
+        if hasattr(transform, "keeping")
+    }
+    return Masked(kept, list(terms.values()), transforms)
+
+
+class Density:
+    """The sum of ``terms`` and of the transforms' log Jacobians, as a function of the points.
+
+    ``terms`` are those of the model's `ModelGraph`, with any changes. ``switches`` are shared
+    variables in them, which each run sets, and ``transforms`` replaces some of the model's.
+    ``extra`` are further unknowns in the terms, which need no transform. ``example`` holds a draw
+    of every value.
+
+    Attributes
+    ----------
+    total : Variable
+    points, shapes : dict
+        Each unknown's point and the point's shape, by free variable.
+    values : list
+        In the same order.
+    forward, backward : Program
+        From draws of the values and switches to a list of points, and back.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        terms: Iterable[Variable],
+        switches: Sequence[SharedVariable],
+        example: Draws,
+        transforms: Mapping[Variable, Any] | None = None,
+        extra: Sequence[Variable] = (),
+    ) -> None:
+        graph = graph_of(model)
+        chosen = dict(model.rvs_to_transforms) | dict(transforms or {})
+        chosen |= dict.fromkeys(graph.planes)
+        forward, jacobians = [], []
+        self.points: dict[Variable, Variable] = {}
+        backward: dict[Variable, Variable] = {}
+        for rv, value in (graph.values | {value: value for value in extra}).items():
+            transform = chosen.get(rv)
+            if transform is None:
+                forward.append(value)
+                restored = self.points[rv] = value.type()
+            else:
+                inputs = graph.dists[rv].owner.inputs
+                forward.append(transform.forward(value, *inputs))
+                point = self.points[rv] = forward[-1].type()
+                inputs = graph_replace(inputs, backward, strict=False)
+                jacobians.append(transform.log_jac_det(point, *inputs))
+                restored = transform.backward(point, *inputs)
+            backward[value] = value.type.filter_variable(restored)
+        terms = graph_replace(list(terms), backward, strict=False)
+        self.total = pt.add(*(term.sum() for term in [*terms, *jacobians]))
+        self.values = list(backward)
+
+        self.switches = {switch: np.asarray(switch.get_value())[None] for switch in switches}
+        example = rows_of(example, slice(1)) | self.switches
+        self.forward = Program(forward, example)
+        first = self.forward(example)
+        self.shapes = {rv: array.shape[1:] for rv, array in zip(self.points, first, strict=True)}
+        example |= dict(zip(self.points.values(), first, strict=True))
+        self.backward = Program(list(backward.values()), example)
+        self._built_in = source_of(model) is not None
+
+    def template(self) -> Template:
+        """Split the density into structure and data. A built-in model's serves any map."""
+        return Template(self.total, list(self.points.values()), self.switches, self._built_in)
+
+    def compile(self) -> Nuts:
+        """Give the sampler. Every unknown must be real."""
+        return Nuts(self.template(), list(self.shapes.values()))
