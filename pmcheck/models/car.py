@@ -191,7 +191,6 @@ def car_prior(mu: Any, tau2: Any, phi: Any, scale: Any, _: Any, *structure: Any)
     return Prior(mu, scale**2 / tau2, (*structure[:2], phi))
 
 
-def leroux_prior(mu: Any, tau2: Any, phi: Any, scale: Any, diagonal: Any, *_: Any) -> Prior:
+def leroux_prior(mu: Any, tau2: Any, phi: Any, *_: Any) -> Prior:
     """Describe the Leroux field to its transform."""
-    # The drift matters only near phi = 1. Following it sooner traps some chains at tau2 = 0.
-    return Prior(mu, (1 - phi * diagonal) / tau2, level=((1 - phi) / tau2, phi**4))
+    return Prior(mu, (1 - phi) / tau2, stiffness=phi / tau2)

@@ -9,12 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
+from scipy import sparse
 
 from pmcheck.data.areas import Areas
 from pmcheck.models.car import CAR, Leroux, car_prior, leroux_prior
-from pmcheck.models.icar import ScaledICAR, icar_prior
+from pmcheck.models.factored import Factored, Sums
+from pmcheck.models.icar import ScaledICAR, icar_precision, icar_prior
 from pmcheck.models.priors import Priors
 from pmcheck.models.transforms import CarrierRV, Prior, Shrunk
+from pmcheck.numerics.elimination import plan_elimination
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,16 @@ class Evidence:
     counted: NDArray
     noise: TensorVariable | None
 
-    def declare(self, name: str, dist: TensorVariable, prior: Any, *seen_as: Any) -> TensorVariable:
-        """Add a field to the model. ``prior`` and ``seen_as`` describe it to `Shrunk`."""
+    def declare(
+        self, name: str, dist: TensorVariable, prior: Any, *seen_as: Any, kind: Any = Shrunk
+    ) -> TensorVariable:
+        """Add a field to the model. ``prior`` and ``seen_as`` describe it to a `Leaning` kind."""
         if self.noise is not None:
             offset, gain, noise = seen_as or (0.0, 1.0, 0.0)
             seen_as = offset, gain, noise + self.noise
         if seen_as:
             dist = CarrierRV.wrap(dist, *dist.owner.inputs[2:], *map(pt.as_tensor, seen_as))
-        transform = Shrunk(
+        transform = kind(
             partial(_describe, prior, bool(seen_as)), self.estimate, self.information, self.counted
         )
         return pm.modelcontext(None).register_rv(
@@ -49,6 +54,10 @@ def _describe(prior: Any, carried: bool, *inputs: Any) -> Prior:
 
 def _normal_prior(mu: Any, sigma: Any) -> Prior:
     return Prior(mu, 1 / sigma**2)
+
+
+def _factored(graph: sparse.csr_array, sums: Sums | None = None) -> Any:
+    return partial(Factored, plan=plan_elimination(graph), sums=sums)
 
 
 def declare_field(
@@ -70,10 +79,14 @@ def declare_field(
     if spatial == "iid":
         return evidence.declare("s", pm.Normal.dist(mean, sigma), _normal_prior)
     if spatial == "icar":
-        return evidence.declare("s", ScaledICAR.dist(mean, sigma, graph), icar_prior)
+        dist = ScaledICAR.dist(mean, sigma, graph)
+        return evidence.declare("s", dist, icar_prior, kind=_factored(*icar_precision(dist)))
     rho = priors.declare("rho", pm.Beta.dist(1, 1), 0, 1)
     if spatial == "leroux":
-        return evidence.declare("s", Leroux.dist(mean, sigma**2, rho, graph), leroux_prior)
+        dist = Leroux.dist(mean, sigma**2, rho, graph)
+        return evidence.declare("s", dist, leroux_prior, kind=_factored(graph))
     gain, noise = sigma * pt.sqrt(rho), sigma**2 * (1 - rho)
-    u = evidence.declare("u", ScaledICAR.dist(0.0, 1.0, graph), icar_prior, mean, gain, noise)
+    dist = ScaledICAR.dist(0.0, 1.0, graph)
+    kind = _factored(*icar_precision(dist))
+    u = evidence.declare("u", dist, icar_prior, mean, gain, noise, kind=kind)
     return evidence.declare("s", pm.Normal.dist(mean + gain * u, pt.sqrt(noise)), _normal_prior)

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from pmcheck.models.car import broadcast_mean, edge_list, symmetric
+from pmcheck.models.factored import Sums
 from pmcheck.models.transforms import Prior
 from pmcheck.numerics.sparse import correlate, ground, log_determinant, typical_variance
 
@@ -93,6 +94,12 @@ class ScaledICAR(Continuous):
         return check_parameters(result, sigma > 0, msg="sigma > 0")
 
 
-def icar_prior(mu: Any, sigma: Any, diagonal: Any, *_: Any) -> Prior:
+def icar_prior(mu: Any, sigma: Any, *_: Any) -> Prior:
     """Describe the field to its transform."""
-    return Prior(mu, diagonal / sigma**2)
+    return Prior(mu, 0.0, stiffness=1 / sigma**2)
+
+
+def icar_precision(dist: TensorVariable) -> tuple[sparse.csr_array, Sums]:
+    """Give the weighted graph of a `ScaledICAR`, and the term on its components' sums."""
+    first, second, weight, part, sum_precision = (x.data for x in dist.owner.inputs[-6:-1])
+    return symmetric(first, second, weight, len(part)), Sums(part, sum_precision)

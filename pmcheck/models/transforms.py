@@ -5,7 +5,7 @@ Each is marked ``onto``: it reaches every value, and so constrains nothing.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,16 +22,14 @@ from pmcheck import compat
 
 
 class Prior(NamedTuple):
-    """A field's mean, the diagonal of its precision, and its partial correlation along edges."""
+    """What a transform needs to know of a field's prior."""
 
     mean: Any
-    precision: Any
+    precision: Any  # its diagonal, apart from any Laplacian
     links: tuple[Any, Any, Any] | None = None  # first ends, second ends, correlation
     # For a field that the counts see only as offset + gain * field + noise of some variance
     seen_as: tuple[Any, Any, Any] | None = None
-    # For a field that can drift from its mean as a whole: an area's precision along that drift,
-    # and the share of the drift to follow
-    level: tuple[Any, Any] | None = None
+    stiffness: Any = None  # the multiple of a graph's Laplacian in the precision
 
 
 class _Unshear(Op):
@@ -50,14 +48,11 @@ class _Unshear(Op):
 
 
 @dataclass(eq=False)
-class Shrunk(Transform):
-    """Standardise a field by a normal approximation to its posterior.
+class Leaning(Transform):
+    """A transform of a field that leans on the counts.
 
-    The approximation weighs the prior against ``estimate``, the value that an area's own count
-    suggests, whose precision is ``information``. So the parameterisation is non-centred where
-    the data are weak and centred where they are strong, at every value of the prior's scale.
-    A triangular shear, whose Jacobian is one, then removes the correlation between neighbours to
-    first order. Without it the spatial parameter mixes slowly when the data say little.
+    It takes each count as a normal measurement, ``estimate``, of its area's log risk, with
+    precision ``information``. Both have shape (areas,).
     """
 
     prior: Callable[..., Prior]  # from the inputs of the variable's node
@@ -69,18 +64,39 @@ class Shrunk(Transform):
     onto = True
     ndim_supp = 1
 
+    def evidence(self, prior: Prior) -> tuple[Any, Any]:
+        """Give the counts' precision for the field, and their gradient at its prior mean."""
+        if prior.seen_as is None:
+            return self.information, self.information * (self.estimate - prior.mean)
+        offset, gain, noise = prior.seen_as
+        information = self.information / (1 + self.information * noise)
+        pull = gain * information * (self.estimate - offset - gain * prior.mean)
+        return information * gain**2, pull
+
+    def keeping(self, kept: TensorVariable) -> Self:
+        """Give the transform for a refit: it must not lean on a count that the refit lacks."""
+        if kept.type.shape != self.counted.shape:  # the mask is of another observed variable
+            return self
+        order = np.zeros(len(self.estimate), dtype=int)
+        order[self.counted] = np.arange(len(self.counted))
+        return replace(self, information=self.information * kept[order])
+
+
+@dataclass(eq=False)
+class Shrunk(Leaning):
+    """Standardise each element of a field by a normal approximation to its posterior.
+
+    The approximation weighs the prior against the area's own count. So the parameterisation is
+    non-centred where the data are weak and centred where they are strong, at every value of the
+    prior's scale. A triangular shear, whose Jacobian is one, then removes the correlation between
+    neighbours to first order. Without it the spatial parameter mixes slowly when the data say
+    little.
+    """
+
     def _approximation(self, inputs: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-        mean, precision, links, seen_as, level = self.prior(*inputs)
-        information, pull = self.information, self.information * (self.estimate - mean)
-        if seen_as:
-            offset, gain, noise = seen_as
-            information = information / (1 + information * noise)
-            pull = gain * information * (self.estimate - offset - gain * mean)
-            information = information * gain**2
-        if level is not None:  # the counts set the level, so the intercept must not drag the field
-            along, share = level
-            drift = share * pull.mean() / (information.mean() + along)
-            mean, pull = mean + drift, pull - information * drift
+        prior = self.prior(*inputs)
+        mean, precision, links = prior.mean, prior.precision, prior.links
+        information, pull = self.evidence(prior)
         variance = 1 / (precision + information)
         shear = links and (*links, pt.sqrt(variance * precision))
         return mean + variance * pull, pt.sqrt(variance), shear
@@ -107,14 +123,6 @@ class Shrunk(Transform):
     def log_jac_det(self, value: Any, *inputs: Any) -> TensorVariable:
         """Give the log Jacobian of `backward`."""
         return pt.log(self._approximation(inputs)[1]).sum(-1)
-
-    def keeping(self, kept: TensorVariable) -> "Shrunk":
-        """Give the transform for a refit: it must not lean on a count that the refit lacks."""
-        if kept.type.shape != self.counted.shape:  # the mask is of another observed variable
-            return self
-        order = np.zeros(len(self.estimate), dtype=int)
-        order[self.counted] = np.arange(len(self.counted))
-        return replace(self, information=self.information * kept[order])
 
 
 @dataclass(eq=False)

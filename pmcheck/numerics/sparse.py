@@ -13,7 +13,7 @@ DENSE_LIMIT = 1000
 EXACT_SCALING_LIMIT = 4000
 
 
-def _factor(matrix: sparse.sparray) -> linalg.SuperLU:
+def factorise(matrix: sparse.sparray) -> linalg.SuperLU:
     """Factor a positive definite matrix. Without pivoting, LU is L D L' in a permuted order."""
     options = {"SymmetricMode": True}
     return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
@@ -21,12 +21,12 @@ def _factor(matrix: sparse.sparray) -> linalg.SuperLU:
 
 def log_determinant(matrix: sparse.sparray) -> float:
     """Give the log determinant of a sparse positive definite matrix."""
-    return float(np.log(_factor(matrix).U.diagonal()).sum())
+    return float(np.log(factorise(matrix).U.diagonal()).sum())
 
 
 def correlate(precision: sparse.sparray, noise: NDArray) -> NDArray:
     """Turn standard normal noise into a draw with the given precision matrix."""
-    factor = _factor(precision)
+    factor = factorise(precision)
     return factor.solve((factor.L @ (np.sqrt(factor.U.diagonal()) * noise))[factor.perm_r])
 
 
@@ -88,7 +88,7 @@ def typical_variance(laplacian: sparse.sparray) -> float:
     Above `EXACT_SCALING_LIMIT` nodes it is estimated from 1,000 of them, to about 1%.
     """
     n = laplacian.shape[0]
-    factor = _factor(ground(laplacian, np.array([0])))
+    factor = factorise(ground(laplacian, np.array([0])))
     nodes = np.arange(n)
     if n > EXACT_SCALING_LIMIT:
         nodes = np.random.default_rng(0).choice(n, 1000, replace=False)
