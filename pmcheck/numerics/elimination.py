@@ -101,6 +101,15 @@ def _list_updates(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
 
 
 @kernel
+def _mirrored(step: int, starts: NDArray, k: int) -> np.uint64:
+    """Count node k's rows from its last, so that a backward pass reads memory in one direction.
+
+    The processor then fetches ahead, which on a large map is several times faster.
+    """
+    return np.uint64(starts[k] + starts[k + 1] - np.uint32(1) - step)
+
+
+@kernel
 def eliminate(
     weights: NDArray,
     excess: NDArray,
@@ -153,14 +162,16 @@ def eliminate_adjoint(
     d_excess, d_pull, d_ones = d_excess.copy(), d_pull.copy(), d_ones.copy()
     for k in range(len(pivots) - 1, -1, -1):
         pivot, d_pivot = pivots[k], d_pivots[k]
-        for row in range(update_starts[k], update_starts[k + 1]):
+        for step in range(update_starts[k], update_starts[k + 1]):
+            row = _mirrored(step, update_starts, k)
             first, second, d_joining = updates[row, 0], updates[row, 1], d_edges[updates[row, 2]]
             d_pivot += d_joining * shares[first] * shares[second]
             d_edges[first] += d_joining * pivot * shares[second]
             d_edges[second] += d_joining * pivot * shares[first]
         own_excess, own_pull, own_ones, reciprocal = excess[k], pull[k], ones[k], 1 / pivot
         to_excess, to_pull, to_ones = d_excess[k], d_pull[k], d_ones[k]
-        for edge in range(starts[k], starts[k + 1]):
+        for step in range(starts[k], starts[k + 1]):
+            edge = _mirrored(step, starts, k)
             share, end = shares[edge], ends[edge]
             passed = d_excess[end] * own_excess + d_pull[end] * own_pull + d_ones[end] * own_ones
             d_weight = (d_edges[edge] + passed) * reciprocal
@@ -181,7 +192,8 @@ def substitute(shares: NDArray, right: NDArray, starts: NDArray, ends: NDArray) 
     x = np.empty(len(right))
     for k in range(len(right) - 1, -1, -1):
         total = right[k]
-        for edge in range(starts[k], starts[k + 1]):
+        for step in range(starts[k], starts[k + 1]):
+            edge = _mirrored(step, starts, k)
             total += shares[edge] * x[ends[edge]]
         x[k] = total
     return x

@@ -112,4 +112,4 @@ class Density:
 
     def compile(self) -> Nuts:
         """Give the sampler. Every unknown must be real."""
-        return Nuts(self.template(), list(self.shapes.values()))
+        return Nuts(self.template(), list(self.shapes.values()), self._built_in)

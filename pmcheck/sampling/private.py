@@ -79,6 +79,18 @@ def load_callback(code: bytes) -> Callback:
         return _callback(CompileResult._rebuild(cpu_target.target_context, *pickle.loads(code)))
 
 
+def exact_normal_option() -> dict[str, bool]:
+    """Give nutpie's setting for steps that are exact on a standard normal, if it has one."""
+    import nutpie
+
+    name = "exact_normal_trajectory"
+    try:
+        setattr(nutpie._lib.PyNutsSettings.Diag(0), name, True)
+    except AttributeError:
+        return {}
+    return {name: True}
+
+
 def start_chain(
     size: int,
     density: tuple[Callback, NDArray],
