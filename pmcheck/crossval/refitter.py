@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from numpy.typing import NDArray
 
 from pmcheck.crossval.estimator import Estimator, Method
@@ -22,6 +21,7 @@ from pmcheck.likelihood.joint import JointDensity
 from pmcheck.refit.runner import Result
 from pmcheck.refit.sampler import Run, Sampler
 from pmcheck.refit.settings import CHAINS, TUNE
+from pmcheck.sampling.density import mask
 
 
 @dataclass(eq=False)
@@ -75,20 +75,13 @@ class Refitter:
             "integrated": Method(methods.integral(methods.predicted, integrate=True)),
         }
 
-        target, densities = self.joint.target, dict(self.joint.graph.log_densities)
-        kept = pytensor.shared(np.ones(target.size), shape=(target.size,))
-        setting = pytensor.shared(1.0)
+        target, setting = self.joint.target, pytensor.shared(1.0)
         rv = target.observed.rv
-        density = job.held_out.refit_density(target, densities[rv].ravel(), setting)
-        densities[rv] = pt.switch(kept, density, 0.0)
-        # A transform that leans on the data says how to do without some of it.
-        transforms = {
-            variable: transform.keeping(kept)
-            for variable, transform in job.model.rvs_to_transforms.items()
-            if hasattr(transform, "keeping")
-        }
+        density = self.joint.graph.log_densities[rv].ravel()
+        density = job.held_out.refit_density(target, density, setting)
+        kept, densities, transforms = mask(job.model, rv, density, target.size)
         self._sampler = Sampler(
-            job.model, densities.values(), [kept, setting], self.joint.reference, transforms
+            job.model, densities, [kept, setting], self.joint.reference, transforms
         )
 
     def sample(self, unit: int, seed: int, cores: int = 1, stop: Event | None = None) -> Run:

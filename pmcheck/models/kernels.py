@@ -1,13 +1,16 @@
 """The kernels of `pmcheck.numerics.elimination` as PyTensor operations, with their gradients."""
 
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, Variable
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch import numba_funcify
 
 from pmcheck.numerics import elimination
@@ -29,11 +32,15 @@ class Kernel(Op):
         arrays[: self.reals] = [x.astype("float64") for x in arrays[: self.reals]]
         return Apply(self, arrays, [arrays[k].type() for k in self.outputs_like])
 
-    def perform(self, node: Apply, inputs: list[NDArray], outputs: list[Any]) -> None:
-        """Run the kernel from Python."""
+    def run(self, *inputs: NDArray) -> tuple[NDArray, ...]:
+        """Run the kernel on NumPy arrays."""
         # Numba would compile again for each mix of strided and read-only arrays.
         results = type(self).function(*(np.require(x, requirements="CW") for x in inputs))
-        for cell, result in zip(outputs, results if len(outputs) > 1 else [results], strict=True):
+        return results if len(self.outputs_like) > 1 else (results,)
+
+    def perform(self, node: Apply, inputs: list[NDArray], outputs: list[Any]) -> None:
+        """Run the kernel for PyTensor's Python and C backends."""
+        for cell, result in zip(outputs, self.run(*inputs), strict=True):
             cell[0] = result
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -91,3 +98,12 @@ class SubstituteAdjoint(Kernel):
 @numba_funcify.register(Kernel)
 def _for_numba(op: Kernel, **_: Any) -> Callable[..., Any]:
     return type(op).function
+
+
+@node_rewriter([Kernel])
+def _prepare_for_jax(fgraph: Any, node: Apply) -> None:
+    """Teach JAX the kernels once a graph is bound for it. It is optional, and slow to import."""
+    import_module("pmcheck.models.kernels_jax")
+
+
+optdb.register("pmcheck_kernels", in2out(_prepare_for_jax), "jax", overwrite_existing=True)

@@ -31,7 +31,10 @@ class Source:
             return np.exp(s)
         with np.errstate(all="ignore"):
             base = self.areas.expected / self.areas.population
-            return special.expit(s + special.logit(base)) / base
+        # An area with no trials, or none expected to be cases, has no rate. It takes the map's.
+        overall = np.average(base[self.counted], weights=self.areas.population[self.counted])
+        base = np.where((base > 0) & (base < 1), base, overall)
+        return special.expit(s + special.logit(base)) / base
 
 
 def attach(model: Any, source: Source) -> None:

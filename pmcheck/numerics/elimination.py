@@ -130,7 +130,9 @@ def eliminate(
             pivot += shares[edge]
         pivots[k], reciprocal = pivot, 1 / pivot
         for row in range(update_starts[k], update_starts[k + 1]):
-            shares[updates[row, 2]] += shares[updates[row, 0]] * shares[updates[row, 1]] * reciprocal
+            shares[updates[row, 2]] += (
+                shares[updates[row, 0]] * shares[updates[row, 1]] * reciprocal
+            )
         for edge in range(starts[k], starts[k + 1]):
             share, end = shares[edge] * reciprocal, ends[edge]
             shares[edge] = share

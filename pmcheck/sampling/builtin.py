@@ -10,15 +10,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
+from pymc.distributions.distribution import support_point
 from pytensor.graph import Variable
 from pytensor.tensor import TensorType
 
-from pmcheck import groups, progress
-from pmcheck.latent.graph import graph_of
-from pmcheck.latent.program import Draws, Program
+from pmcheck import compat, groups, progress
+from pmcheck.graph.draws import Draws
+from pmcheck.graph.model import graph_of
+from pmcheck.graph.program import Program
 from pmcheck.models.record import source_of
 from pmcheck.numerics.jit import slices
-from pmcheck.sampling import private as compat
 from pmcheck.sampling.compiled import quiet_backends
 from pmcheck.sampling.density import Density, mask
 from pmcheck.sampling.nuts import Settings
@@ -43,8 +44,8 @@ def centre(model: pm.Model) -> Draws:
     graph = graph_of(model)
     values: Draws = {}
     for rv, value in graph.values.items():
-        middle = compat.support_point(graph.dists[rv])
-        if rv in graph.planes:
+        middle = support_point(graph.dists[rv])
+        if rv in graph.zero_sum:
             middle = model.rvs_to_transforms[rv].forward(middle)
         values[value] = Program([middle], values)(values)[0].astype(float)
     return values
@@ -54,7 +55,7 @@ def whole_density(model: pm.Model, example: Draws) -> Density:
     """Give the density that the model's refits use, with nothing left out."""
     graph = graph_of(model)
     observed = graph.observed[0].rv
-    term = graph.terms[observed]
+    term = graph.log_densities[observed].ravel()
     masked = mask(model, observed, term, Program([term], example)(example)[0].size)
     return Density(model, masked.terms, [masked.kept], example, masked.transforms)
 

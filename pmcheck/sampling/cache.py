@@ -19,7 +19,7 @@ from typing import Any
 
 import pytensor
 
-from pmcheck.sampling import private as compat
+from pmcheck import compat
 
 MAX_FILES = 300  # of under a megabyte each; those used longest ago go first
 _LIBRARIES = ("llvmlite", "numba", "numpy", "pymc", "pytensor", "scipy")
@@ -42,7 +42,13 @@ def source_digest(module: str) -> str:
 
 def _environment() -> tuple[Any, ...]:
     versions = [import_module(name).__version__ for name in _LIBRARIES]
-    return sys.version, versions, compat.processor(), pytensor.config.floatX
+    return (
+        sys.version,
+        versions,
+        compat.processor(),
+        pytensor.config.floatX,
+        source_digest(__name__),
+    )
 
 
 def compile_once(

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from pytensor.graph import rewrite_graph
 from threadpoolctl import threadpool_limits
 
-from pmcheck.sampling import private as compat
+from pmcheck import compat
 from pmcheck.sampling.cache import compile_once, source_digest
 from pmcheck.sampling.template import Symbolic, Template
 

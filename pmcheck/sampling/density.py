@@ -14,8 +14,9 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, graph_replace
 
-from pmcheck.latent.graph import graph_of
-from pmcheck.latent.program import Draws, Program, rows_of
+from pmcheck.graph.draws import Draws, take_draws
+from pmcheck.graph.model import graph_of
+from pmcheck.graph.program import Program
 from pmcheck.models.record import source_of
 from pmcheck.sampling.nuts import Nuts
 from pmcheck.sampling.template import Template
@@ -30,13 +31,13 @@ class Masked(NamedTuple):
 
 
 def mask(model: pm.Model, observed: Variable, term: Variable, size: int) -> Masked:
-    """Put a switch on each of the ``size`` elements of ``term``, the log density of ``observed``.
+    """Put a switch on each element of ``term``, the (size,) log density of ``observed``.
 
     The fit of a built-in model does this too, with every switch on, so that its refits find their
     code already compiled.
     """
     kept = pytensor.shared(np.ones(size), shape=(size,))
-    terms = graph_of(model).terms | {observed: pt.switch(kept, term.ravel(), 0.0)}
+    terms = graph_of(model).log_densities | {observed: pt.switch(kept, term, 0.0)}
     # A transform that leans on the data says how to do without some of it.
     transforms = {
         rv: transform.keeping(kept)
@@ -76,7 +77,7 @@ class Density:
     ) -> None:
         graph = graph_of(model)
         chosen = dict(model.rvs_to_transforms) | dict(transforms or {})
-        chosen |= dict.fromkeys(graph.planes)
+        chosen |= dict.fromkeys(graph.zero_sum)
         forward, jacobians = [], []
         self.points: dict[Variable, Variable] = {}
         backward: dict[Variable, Variable] = {}
@@ -98,7 +99,7 @@ class Density:
         self.values = list(backward)
 
         self.switches = {switch: np.asarray(switch.get_value())[None] for switch in switches}
-        example = rows_of(example, slice(1)) | self.switches
+        example = take_draws(example, slice(1)) | self.switches
         self.forward = Program(forward, example)
         first = self.forward(example)
         self.shapes = {rv: array.shape[1:] for rv, array in zip(self.points, first, strict=True)}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pmcheck import groups
+from pmcheck import compat, groups
 from pmcheck.errors import require_count
 from pmcheck.models.lookup import find_model
 from pmcheck.models.record import describe
@@ -15,6 +15,7 @@ from pmcheck.numerics.jit import cores
 from pmcheck.sampling import builtin
 from pmcheck.sampling.compiled import quiet_backends
 from pmcheck.sampling.diagnose import diagnose
+from pmcheck.sampling.failures import explaining_bad_starts, require_storable_labels
 from pmcheck.sampling.memory import require_memory
 from pmcheck.sampling.nuts import TARGET_ACCEPT, Settings
 
@@ -58,12 +59,14 @@ def fit(
     require_count("draws", draws)
     require_count("chains", chains)
     settings = _plain_settings(draws, chains, random_seed, sample_kwargs)
-    if settings is not None and builtin.is_plain(model):
-        require_memory(model, chains * draws, held_once=True)
-        seed = copy.deepcopy(random_seed)  # pymc.sample leaves a generator as it was
-        idata = builtin.sample(model, settings, seed, bool(sample_kwargs.get("progressbar", True)))
-    else:
-        idata = _sample_with_pymc(model, draws, chains, random_seed, sample_kwargs)
+    with explaining_bad_starts(model, sample_kwargs.get("initvals")):
+        if settings is not None and builtin.is_plain(model):
+            require_memory(model, chains * draws, held_once=True)
+            seed = copy.deepcopy(random_seed)  # pymc.sample leaves a generator as it was
+            show = bool(sample_kwargs.get("progressbar", True))
+            idata = builtin.sample(model, settings, seed, show)
+        else:
+            idata = _sample_with_pymc(model, draws, chains, random_seed, sample_kwargs)
     posterior = groups.require(idata, "posterior", "Leave return_inferencedata at its default.")
     if not (sample_kwargs.get("idata_kwargs") or {}).get("include_transformed"):
         transformed = {value.name for value in model.value_vars} - set(model.named_vars)
@@ -103,8 +106,9 @@ def _sample_with_pymc(
         options["target_accept"] = TARGET_ACCEPT
     workers = sample_kwargs.get("cores") or min(cores(), chains)
     if "step" not in sample_kwargs and not model.discrete_value_vars:
-        options |= groups.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"), workers)
+        options |= compat.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"), workers)
     options |= sample_kwargs | {"cores": workers}
+    require_storable_labels(model, by_nutpie=options.get("nuts_sampler") == "nutpie")
     require_memory(model, chains * (draws + (options["tune"] or 0)))
     with quiet_backends():
         return pm.sample(draws, chains=chains, random_seed=random_seed, model=model, **options)

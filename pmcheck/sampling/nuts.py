@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck.latent.program import Draws
-from pmcheck.sampling import private as compat
+from pmcheck import compat
+from pmcheck.graph.draws import Draws
 from pmcheck.sampling.compiled import (
     compile_density,
     compile_recorder,

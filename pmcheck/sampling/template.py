@@ -18,7 +18,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, ScalarType
 from pytensor.tensor.type import DenseTensorType
 
-from pmcheck.latent.program import Draws, Program, upstream
+from pmcheck.graph.draws import Draws
+from pmcheck.graph.program import Program
+from pmcheck.graph.traverse import upstream
 from pmcheck.sampling.cache import source_digest
 
 # These stay in the code, since PyTensor's rewrites look for them: x**2, log(1 - x) and the like.
