@@ -26,19 +26,22 @@ from pmcheck.numerics.sparse import factorise
 # A new edge is kept if its share in the exact factor is above this. On maps that leaves some eight
 # edges and thirty updates to a node, and misjudges no field's variance by much more than twofold.
 MIN_SHARE = 0.01
+_MOST_PAIRED = 32  # of a node's edges; bounds the work where areas have very many neighbours
 _TYPICAL_EXCESS = 0.01  # of a weakly informed area, beside edges of weight one
 
 
 class Pattern(NamedTuple):
     """Where the factor's m edges lie, and the u updates that elimination makes to them.
 
-    Indices are unsigned, which spares compiled code the test for negative ones.
+    Indices are unsigned, which spares compiled code the test for negative ones. They are short,
+    since on a large map the time goes in reading them.
     """
 
     starts: NDArray  # (n + 1,) node k's edges are starts[k]:starts[k + 1]
     ends: NDArray  # (m,) the later node of each edge
     update_starts: NDArray  # (n + 1,) likewise for node k's updates
-    updates: NDArray  # (u, 3) two edges of the node, and the edge that joins their ends
+    pairs: NDArray  # (u, 2) two edges of the node, counted from its first
+    joins: NDArray  # (u,) the edge that joins their ends
 
 
 class Plan(NamedTuple):
@@ -61,8 +64,9 @@ def plan_elimination(graph: sparse.csr_array, min_share: float = MIN_SHARE) -> P
     kept = sparse.csr_array((shares[by_subtree][:, by_subtree] > min_share) + (own > 0))
     kept.sort_indices()
     starts, ends = kept.indptr.astype(np.uint32), kept.indices.astype(np.uint32)
+    updates = _list_updates(kept.indptr.astype(np.int64), kept.indices.astype(np.int64))
     weights = own[np.repeat(np.arange(n), np.diff(kept.indptr)), kept.indices]
-    return Plan(order, weights, Pattern(starts, ends, *_list_updates(starts, ends)))
+    return Plan(order, weights, Pattern(starts, ends, *updates))
 
 
 def _by_subtree(shares: sparse.csr_array) -> NDArray:
@@ -79,25 +83,28 @@ def _by_subtree(shares: sparse.csr_array) -> NDArray:
 
 
 @kernel
-def _list_updates(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
+def _list_updates(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Find the pairs of each node's edges whose ends the pattern joins."""
     n, most = len(starts) - 1, 0
     for k in range(n):
-        most += np.int64(starts[k + 1] - starts[k]) ** 2 // 2
-    update_starts, updates = np.zeros(n + 1, np.uint32), np.empty((most, 3), np.uint32)
-    edge_to = np.full(n, -1)  # from the present node
+        most += min(starts[k + 1] - starts[k], _MOST_PAIRED) ** 2 // 2
+    update_starts = np.zeros(n + 1, np.uint32)
+    pairs, joins = np.empty((most, 2), np.uint8), np.empty(most, np.uint32)
+    edge_to = np.full(n, -1)  # from the present node, or else from an earlier one
     found = 0
     for k in range(n):
-        for edge in range(starts[k], starts[k + 1]):
+        paired = range(starts[k], min(starts[k + 1], starts[k] + _MOST_PAIRED))
+        for edge in paired:
             edge_to[ends[edge]] = edge
-        for first in range(starts[k], starts[k + 1]):
+        for first in paired:
             for joining in range(starts[ends[first]], starts[ends[first] + 1]):
                 second = edge_to[ends[joining]]
-                if second >= np.int64(starts[k]):
-                    updates[found, 0], updates[found, 1], updates[found, 2] = first, second, joining
+                if second >= starts[k]:
+                    pairs[found, 0], pairs[found, 1] = first - starts[k], second - starts[k]
+                    joins[found] = joining
                     found += 1
         update_starts[k + 1] = found
-    return update_starts, updates[:found].copy()
+    return update_starts, pairs[:found].copy(), joins[:found].copy()
 
 
 @kernel
@@ -117,7 +124,8 @@ def eliminate(
     starts: NDArray,
     ends: NDArray,
     update_starts: NDArray,
-    updates: NDArray,
+    pairs: NDArray,
+    joins: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray]:
     """Give the shares l (m,), the pivots (n,), and inv(U') times the excess, the pull and ones."""
     n = len(excess)
@@ -130,9 +138,8 @@ def eliminate(
             pivot += shares[edge]
         pivots[k], reciprocal = pivot, 1 / pivot
         for row in range(update_starts[k], update_starts[k + 1]):
-            shares[updates[row, 2]] += (
-                shares[updates[row, 0]] * shares[updates[row, 1]] * reciprocal
-            )
+            first, second = starts[k] + pairs[row, 0], starts[k] + pairs[row, 1]
+            shares[joins[row]] += shares[first] * shares[second] * reciprocal
         for edge in range(starts[k], starts[k + 1]):
             share, end = shares[edge] * reciprocal, ends[edge]
             shares[edge] = share
@@ -157,7 +164,8 @@ def eliminate_adjoint(
     starts: NDArray,
     ends: NDArray,
     update_starts: NDArray,
-    updates: NDArray,
+    pairs: NDArray,
+    joins: NDArray,
 ) -> tuple[NDArray, NDArray, NDArray]:
     """From `eliminate`'s outputs and their gradients, give those of weights, excess and pull."""
     d_edges = d_shares.copy()  # a node's gradients in its shares become those in its weights
@@ -166,7 +174,8 @@ def eliminate_adjoint(
         pivot, d_pivot = pivots[k], d_pivots[k]
         for step in range(update_starts[k], update_starts[k + 1]):
             row = _mirrored(step, update_starts, k)
-            first, second, d_joining = updates[row, 0], updates[row, 1], d_edges[updates[row, 2]]
+            first, second = starts[k] + pairs[row, 0], starts[k] + pairs[row, 1]
+            d_joining = d_edges[joins[row]]
             d_pivot += d_joining * shares[first] * shares[second]
             d_edges[first] += d_joining * pivot * shares[second]
             d_edges[second] += d_joining * pivot * shares[first]
@@ -205,7 +214,7 @@ def substitute(shares: NDArray, right: NDArray, starts: NDArray, ends: NDArray) 
 def substitute_adjoint(
     shares: NDArray, x: NDArray, d_x: NDArray, starts: NDArray, ends: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """From `substitute`'s solution and its gradient, give those of the shares and the right side."""
+    """From `substitute`'s solution and its gradient, give those of its two inputs."""
     d_shares, d_right = np.empty(len(shares)), d_x.copy()
     for k in range(len(x)):
         own = d_right[k]

@@ -42,13 +42,8 @@ def source_digest(module: str) -> str:
 
 def _environment() -> tuple[Any, ...]:
     versions = [import_module(name).__version__ for name in _LIBRARIES]
-    return (
-        sys.version,
-        versions,
-        compat.processor(),
-        pytensor.config.floatX,
-        source_digest(__name__),
-    )
+    machine = sys.version, compat.processor(), pytensor.config.floatX
+    return versions, machine, source_digest(__name__)
 
 
 def compile_once(
