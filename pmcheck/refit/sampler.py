@@ -94,7 +94,7 @@ class Sampler:
             flat = np.concatenate([x.reshape(rows, -1) for x in starts], axis=1, dtype=float)
             found = self._sampler.run(given, lambda n: flat[n % rows].copy(), seed, settings, stop)
         points, rhats = {}, [np.ones(1)]
-        for (rv, point), array in zip(density.points.items(), found.points, strict=True):
+        for point, array in zip(density.points.values(), found.points, strict=True):
             points[point] = array.reshape(chains * draws, *array.shape[2:])
             rhats.append(split_rhat(array.reshape(chains, draws, -1)))
         return Run(

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 
 from pmcheck import compat, groups
-from pmcheck.errors import require_count
+from pmcheck.errors import PmcheckError, require_count
 from pmcheck.models.lookup import find_model
 from pmcheck.models.record import describe
 from pmcheck.numerics.jit import cores
