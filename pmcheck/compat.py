@@ -19,6 +19,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.distributions import transforms
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.distribution import DiracDeltaRV, PartialObservedRV, _support_point
 from pymc.distributions.mixture import MixtureRV
@@ -73,6 +74,14 @@ def point_mass_mixture(dist: Variable) -> tuple[Variable, Variable, Variable] | 
     if not isinstance(first.owner.op, DiracDeltaRV):
         return None
     return weights, first.owner.inputs[-1], other
+
+
+def censored_parts(dist: Variable) -> tuple[Variable, Variable, Variable] | None:
+    """Give the distribution inside a `pm.Censored`, and its lower and upper bounds."""
+    if type(dist.owner.op) is not CensoredRV:
+        return None
+    inner, lower, upper = dist.owner.inputs
+    return inner, lower, upper
 
 
 def truncated_base(op: Op) -> Op | None:

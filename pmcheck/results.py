@@ -13,6 +13,8 @@ from pmcheck.fingerprint import same_fit
 METHODS = ("posterior", "ghosting", "nis", "iis", "loocv")
 # Results with the same values of these attributes answer the same question.
 QUESTION = ("var_name", "held_out", "restandardised")
+# The variables that hold the ranges of hidden counts. A group without any lacks them.
+RANGE_ENDS = ("suppressed_low", "suppressed_high")
 
 
 def available(idata: groups.Idata) -> list[str]:
@@ -43,10 +45,26 @@ def weighted(idata: groups.Idata) -> xr.Dataset | None:
     return result(idata, methods[0]) if methods else None
 
 
+def ranges_of(group: xr.Dataset) -> np.ndarray:
+    """Give the (units, 2) ends of the hidden counts in flat order, and NaN for other units."""
+    if RANGE_ENDS[0] not in group:
+        return np.full((group["observed"].size, 2), np.nan)
+    return np.column_stack([group[name].values.ravel() for name in RANGE_ENDS])
+
+
+def has_data(group: xr.Dataset) -> xr.DataArray:
+    """Mark the units that have an observation, or the range of a hidden one."""
+    if RANGE_ENDS[0] not in group:
+        return group["observed"].notnull()
+    return group["observed"].notnull() | group[RANGE_ENDS[0]].notnull()
+
+
 def same_question(a: xr.Dataset, b: xr.Dataset) -> bool:
     """Say whether two groups hold out the same things of the same data."""
-    return all(a.attrs[key] == b.attrs[key] for key in QUESTION) and a["observed"].equals(
-        b["observed"]
+    return (
+        all(a.attrs[key] == b.attrs[key] for key in QUESTION)
+        and a["observed"].equals(b["observed"])
+        and np.array_equal(ranges_of(a), ranges_of(b), equal_nan=True)
     )
 
 

@@ -41,6 +41,10 @@ class _Fitted:
             raise PmcheckError(f"{target.name} cannot be simulated. Give its CustomDist a random=.")
         return new
 
+    def data(self) -> NDArray:
+        family = self._joint.target.family
+        return family.completed_at(self._inputs, self._rng, count_draws(self._draws))
+
     @cached_property
     def named(self) -> dict[str, NDArray]:
         return self._joint.named(self._draws)
@@ -147,6 +151,9 @@ def discrepancy_check(
 ) -> xr.Dataset:
     """Compare a discrepancy of the data with that of replicated data, draw by draw.
 
+    At each draw, the hidden counts of a `disease_model` are drawn from the model within their
+    ranges. So the data's discrepancy has its posterior distribution, given what was published.
+
     Parameters
     ----------
     idata : InferenceData or DataTree
@@ -183,7 +190,7 @@ def discrepancy_check(
     for rows, draws in posterior.chunks(joint.target.size):
         fitted = _Fitted(joint, draws, rng)
         new = fitted.simulate()
-        observed[rows] = measure(np.broadcast_to(joint.target.y, new.shape), fitted)
+        observed[rows] = measure(fitted.data(), fitted)
         replicated[rows] = measure(new, fitted)
     if np.isnan(observed).any() or np.isnan(replicated).any():
         raise PmcheckError(

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pmcheck import groups
+from pmcheck import groups, results
 from pmcheck.checks.without import Without
 from pmcheck.crossval.integrals.compiled import ClosedForm
 from pmcheck.errors import PmcheckError, name_some, reads_a_model, require_count
@@ -57,7 +57,8 @@ def predictive_distribution(
     -------
     xarray.DataArray
         The probability, or for continuous data the density, along the dimension ``value``. The
-        attribute ``observed`` holds the unit's observation.
+        attribute ``observed`` holds the unit's observation. For a hidden count it is NaN, and
+        ``suppressed_low`` and ``suppressed_high`` hold the range.
 
     Examples
     --------
@@ -71,7 +72,9 @@ def predictive_distribution(
         raise PmcheckError(
             f"values must be one or more {'whole' if discrete else 'finite'} numbers."
         )
-    attrs = held.attrs | {"observed": held.target.y[held.unit], "discrete": int(discrete)}
+    attrs = held.attrs | {"observed": held.units.observed[held.unit], "discrete": int(discrete)}
+    if held.units.hidden[held.unit]:
+        attrs |= dict(zip(results.RANGE_ENDS, held.units.ranges[held.unit], strict=True))
     if discrete:
         coords, name = {"value": points.astype(int)}, "probability"
     else:
@@ -87,8 +90,13 @@ def _likely_values(held: Without) -> NDArray:
         raise PmcheckError(
             f"{held.target.name} cannot be simulated, so its range is unknown. Give values=."
         )
-    y = held.target.y[held.unit]
     low, bulk, high = np.quantile(replicates, [0.001, 0.95, 0.999], method="nearest")
+    y = held.units.observed[held.unit]
+    if held.units.hidden[held.unit]:
+        least, greatest = held.units.ranges[held.unit]
+        low, y = min(low, least), least
+        if greatest < least + _LONGEST_TAIL:
+            y = greatest
     low, high = min(low, y), max(high, y)
     if not held.target.family.discrete:
         return np.linspace(low, high, _CONTINUOUS_POINTS)

@@ -1,6 +1,6 @@
 """Where each unit sits in a labelled result, and what it is called."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -53,11 +53,29 @@ class Units:
             self._axes["area"].append(areas["name"].values)
 
         self.held_out = HeldOut(np.arange(target.size))
+        self.ranges = target.family.ranges
         if groups is not None:
+            if np.isnan(target.y).any():
+                self._refuse_hidden("groups= predicts each group's total", "groups=")
             self.held_out = self._grouped(groups)
+            self.ranges = np.full((len(self), 2), np.nan)
         if restandardise is not False and restandardise is not None:
+            if self.hidden.any():
+                self._refuse_hidden("restandardise= needs the total of all counts", "it")
             self.held_out = self._restandardised(restandardise, target)
-        self.observed = self.held_out.by_unit(target.y)
+        self.observed = np.where(self.hidden, np.nan, self.held_out.by_unit(target.y))
+
+    @property
+    def hidden(self) -> NDArray:
+        """Mark the (units,) that are known only to lie in their (units, 2) ``ranges``."""
+        return ~np.isnan(self.ranges[:, 0])
+
+    def _refuse_hidden(self, need: str, option: str) -> NoReturn:
+        names = np.array(self.names())[self.hidden]
+        raise PmcheckError(
+            f"{need}, which is unknown where counts are hidden, as in {name_some(names, 3)}. "
+            f"Leave {option} out, or fit data in which no count is hidden."
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -128,6 +146,8 @@ class Units:
     def dataset(self, values: dict[str, NDArray], **attrs: Any) -> xr.Dataset:
         """Make a result group from arrays of one value a unit."""
         values = {"observed": self.observed, **values}
+        if self.hidden.any():
+            values |= dict(zip(results.RANGE_ENDS, self.ranges.T, strict=True))
         variables = {name: (list(self.coords), self.laid_out(x)) for name, x in values.items()}
         attrs |= {
             "var_name": self.name,

@@ -29,7 +29,7 @@ class Distribution:
     Attributes
     ----------
     y : array of shape (size,)
-        The data, flattened.
+        The data, flattened. A built-in model's are NaN where a count is hidden.
     dist, value : Variable
         The distribution in terms of stand-ins for the inputs, and a stand-in for its value.
     """
@@ -63,6 +63,11 @@ class Distribution:
     def factors(self) -> list[Variable]:
         """List the factors of the joint density that this stands for."""
         return [self.observed.rv]
+
+    @property
+    def stand_ins(self) -> set[Variable]:
+        """Give the variables in `dist` that change with the draws."""
+        return set(self._stand_ins)
 
     @property
     def label(self) -> str:

@@ -37,6 +37,15 @@ class Family(ABC):
         """Mark the (observations,) that have a probability, and not a density."""
         return np.full(self.distribution.size, self.discrete)
 
+    @property
+    def ranges(self) -> NDArray:
+        """Give the (observations, 2) ends of those known only to lie in a range, and else NaN."""
+        return np.full((self.distribution.size, 2), np.nan)
+
+    def completed_at(self, inputs: Inputs, rng: np.random.Generator, rows: int) -> NDArray:
+        """Give ``rows`` copies of the data, with a random value for any that is hidden."""
+        return np.broadcast_to(self.distribution.y, (rows, self.distribution.size))
+
     @abstractmethod
     def tails_at(self, inputs: Inputs, columns: Any = ALL) -> Tails:
         """Give the log density and both log tails at some of the observations."""

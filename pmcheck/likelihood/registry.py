@@ -16,6 +16,8 @@ FAMILIES = [
     "binomial.Bernoulli",
     "negative_binomial.NegativeBinomial",
     "zero_inflated.ZeroInflated",
+    "hidden.Hidden",
+    "hidden.Censored",
     "normal.Normal",
     "student.StudentT",
     "gamma.Gamma",

@@ -14,6 +14,7 @@ from pmcheck.data.areas import Areas
 from pmcheck.errors import PmcheckError, name_some, require_choice
 from pmcheck.models.car import edge_list, require_graph
 from pmcheck.models.fields import Evidence, declare_field
+from pmcheck.models.hidden import HiddenRV, range_estimates
 from pmcheck.models.priors import Priors
 from pmcheck.models.record import Source, attach
 
@@ -36,7 +37,8 @@ def disease_model(
     ----------
     areas : Areas
         An area whose count is missing, or whose expected count is zero, stays in the map and
-        out of the likelihood.
+        out of the likelihood. A hidden count is censored: its likelihood is the chance of its
+        range in ``areas.suppressed``.
     spatial : {"car", "bym2", "icar", "leroux", "iid", "none"}
         The distribution of ``s``, the log relative risks, about ``alpha + x @ beta``.
     likelihood : {"poisson", "negative_binomial", "binomial", "zero_inflated_poisson"}
@@ -62,7 +64,9 @@ def disease_model(
     require_choice("spatial", spatial, SPATIAL)
     require_choice("likelihood", likelihood, LIKELIHOODS)
     chosen = Priors(priors, spatial)
-    counted = np.flatnonzero(np.isfinite(areas.observed) & (areas.expected > 0))
+    low, high = areas.suppressed.T
+    has_range = (low > 0) | np.isfinite(high)  # "0 or more" says no more than a blank does
+    counted = np.flatnonzero((np.isfinite(areas.observed) | has_range) & (areas.expected > 0))
     if len(counted) < 2:
         raise PmcheckError("Fewer than two areas have a count, so none can be left out.")
     estimate, information = np.zeros((2, len(areas)))
@@ -107,7 +111,8 @@ def _trials(areas: Areas, counted: NDArray) -> NDArray:
             "read_areas(..., population=...)."
         )
     n = areas.population[counted]
-    bad = (n != np.round(n)) | (n < areas.observed[counted]) | (n <= areas.expected[counted])
+    fewest = np.fmax(areas.observed, areas.suppressed[:, 0])[counted]
+    bad = (n != np.round(n)) | (n < fewest) | (n <= areas.expected[counted])
     if bad.any():
         raise PmcheckError(
             'likelihood="binomial" needs a whole population, no smaller than the count and '
@@ -119,10 +124,22 @@ def _trials(areas: Areas, counted: NDArray) -> NDArray:
 def _own_estimates(areas: Areas, likelihood: str, counted: NDArray) -> tuple[NDArray, NDArray]:
     """Give the s that each count suggests by itself, and its precision."""
     y, expected = areas.observed[counted] + 0.5, areas.expected[counted]
-    if likelihood != "binomial":
-        return np.log(y / expected), y
-    n = _trials(areas, counted)
-    return special.logit(y / (n + 1)) - special.logit(expected / n), y * (1 - y / (n + 1))
+    hidden, trials = np.isnan(y), None
+    if likelihood == "binomial":
+        n = _trials(areas, counted)
+        offset, trials = special.logit(expected / n), n[hidden]
+        estimate, information = special.logit(y / (n + 1)) - offset, y * (1 - y / (n + 1))
+    else:
+        offset, estimate, information = np.log(expected), np.log(y / expected), y
+    if hidden.any():
+        typical = 0.0
+        if not hidden.all():
+            typical = np.average(estimate[~hidden], weights=information[~hidden])
+        bounds = areas.suppressed[counted][hidden]
+        estimate[hidden], information[hidden] = range_estimates(
+            bounds, offset[hidden], trials, typical
+        )
+    return estimate, information
 
 
 def _counts(
@@ -134,16 +151,26 @@ def _counts(
     priors: Priors,
     kappa: TensorVariable | None,
 ) -> None:
-    options = {"observed": areas.observed[counted].astype(np.int64), "dims": "area"}
+    """Add ``y``, the counts of the areas in ``counted``."""
+    observed, dim = areas.observed[counted], "area"
     if len(counted) < len(areas):
-        s, expected, options["dims"] = s[counted], expected[counted], "observed_area"
+        s, expected, dim = s[counted], expected[counted], "observed_area"
+    family: Any
     if likelihood == "binomial":
-        n = _data("trials", _trials(areas, counted).astype(np.int64), options["dims"])
-        pm.Binomial("y", n, logit_p=s + pm.math.logit(expected / n), **options)
+        n = _data("trials", _trials(areas, counted).astype(np.int64), dim)
+        family, parameters = pm.Binomial, {"n": n, "logit_p": s + pm.math.logit(expected / n)}
     elif kappa is not None:
-        pm.NegativeBinomial("y", mu=expected * pt.exp(s), alpha=kappa**-2, **options)
+        family, parameters = pm.NegativeBinomial, {"mu": expected * pt.exp(s), "alpha": kappa**-2}
     elif likelihood == "zero_inflated_poisson":
         psi = priors.declare("psi", pm.Beta.dist(3, 1), 0, 1)
-        pm.ZeroInflatedPoisson("y", psi, expected * pt.exp(s), **options)
+        family, parameters = pm.ZeroInflatedPoisson, {"psi": psi, "mu": expected * pt.exp(s)}
     else:
-        pm.Poisson("y", expected * pt.exp(s), **options)
+        family, parameters = pm.Poisson, {"mu": expected * pt.exp(s)}
+    if not np.isnan(observed).any():
+        family("y", **parameters, observed=observed.astype(np.int64), dims=dim)
+        return
+    low = _data("suppressed_low", areas.suppressed[counted, 0], dim)
+    high = _data("suppressed_high", areas.suppressed[counted, 1], dim)
+    dist = HiddenRV.wrap(family.dist(**parameters, shape=len(counted)), low, high)
+    # PyMC would impute the NaN in an array. It leaves those in a constant alone.
+    pm.modelcontext(None).register_rv(dist, "y", observed=pt.constant(observed), dims=(dim,))

@@ -14,6 +14,7 @@ from pmcheck.data.areas import Areas
 from pmcheck.errors import name_some
 from pmcheck.models.car import edge_list, symmetric
 from pmcheck.numerics.jit import slices
+from pmcheck.results import RANGE_ENDS, ranges_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,9 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
         group.coords["covariate"] = np.array(areas.covariates.columns, dtype=object)
     if areas.population is not None:
         group["population"] = "area", areas.population.copy()
+    if not np.isnan(areas.suppressed).all():
+        for name, end in zip(RANGE_ENDS, areas.suppressed.T, strict=True):
+            group[name] = "area", end.copy()
     if areas.geometry is not None:
         add_outlines(group, areas.geometry)
     return {"areas": group}
@@ -123,4 +127,5 @@ def areas_from(group: xr.Dataset) -> Areas:
         adjacency=symmetric(first, second, 1.0, group.sizes["area"]),
         covariates=covariates,
         population=group["population"].values if "population" in group else None,
+        suppressed=ranges_of(group),
     )

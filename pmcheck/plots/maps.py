@@ -22,7 +22,7 @@ from pmcheck.plots import marks
 from pmcheck.plots.labels import label_points
 from pmcheck.plots.layout import graph_layout
 from pmcheck.plots.style import NEUTRAL, dots, ink, marker_area, one_axes
-from pmcheck.report.summary import summary
+from pmcheck.report.summary import hidden_rows, summary
 
 if TYPE_CHECKING:
     from pmcheck.data.areas import Areas
@@ -182,8 +182,9 @@ def plot_map(
 ) -> Axes:
     """Map the results: red for an excess, blue for a deficit, and flagged areas outlined.
 
-    Unreliable areas are crossed, and those without a value are grey. With no outlines, the graph
-    of neighbours is drawn, in which position follows from the links alone.
+    Unreliable areas are crossed, and those without a value are grey. A hidden count has a white
+    dot, and no SMR. With no outlines, the graph of neighbours is drawn, in which position follows
+    from the links alone.
 
     Parameters
     ----------
@@ -242,6 +243,9 @@ def plot_map(
         label, size = f"Unreliable ({doubtful.sum()})", marker_area(len(table)) + 28
         cross: dict[str, Any] = {"marker": "X", "fc": "black", "ec": "white", "lw": 0.6}
         keys.append(dots(ax, centres[doubtful], size, zorder=4, label=label, **cross))
+    if (dotted := hidden_rows(table) & ~missing).any():
+        label, size = f"Hidden count ({dotted.sum()})", marker_area(len(table)) / 2
+        keys.append(dots(ax, centres[dotted], size, fc="white", ec="0.2", lw=0.4, label=label))
     if missing.any():
         keys.append(key(f"No value ({missing.sum()})", _MISSING, "0.4", 0.3, "/////"))
     placed = np.isfinite(centres).all(axis=1)

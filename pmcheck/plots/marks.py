@@ -13,6 +13,7 @@ from pmcheck import groups, results
 from pmcheck.errors import PmcheckError, name_some, require_count
 from pmcheck.plots.labels import label_points
 from pmcheck.plots.style import HIGH, LOW, NEUTRAL, dots, ink, marker_area
+from pmcheck.report.summary import hidden_rows
 
 Labels = int | Sequence[Any]
 
@@ -40,21 +41,23 @@ def doubtful(table: pd.DataFrame) -> NDArray:
 
 
 def scatter_units(ax: Axes, table: pd.DataFrame, points: NDArray, named: list[int]) -> None:
-    """Draw a point a unit. Flagged units differ in shape as well as colour."""
+    """Draw a point a unit. Flagged units differ in shape as well as colour.
+
+    Hidden counts are hollow.
+    """
     known, size = np.isfinite(points).all(axis=1), marker_area(len(table))
+    hidden = hidden_rows(table)
     for flag, colour, marker in [("", NEUTRAL, "o"), ("high", HIGH, "^"), ("low", LOW, "v")]:
         rows = known & (table["flag"] == flag).to_numpy()
-        if rows.any():
-            dots(
-                ax,
-                points[rows],
-                max(1.7 * size, 16) if flag else 0.8 * size,
-                color=colour,
-                marker=marker,
-                linewidths=0,
-                zorder=3,
-                label=f"Unusually {flag} ({rows.sum()})" if flag else "_unflagged",
-            )
+        area = max(1.7 * size, 16) if flag else 0.8 * size
+        style: dict[str, Any] = {"marker": marker, "zorder": 3}
+        if (shown := rows & ~hidden).any():
+            label = f"Unusually {flag} ({shown.sum()})" if flag else "_unflagged"
+            dots(ax, points[shown], area, color=colour, linewidths=0, label=label, **style)
+        if (ranged := rows & hidden).any():
+            label = f"Hidden, unusually {flag}" if flag else "Hidden count"
+            label += f" ({ranged.sum()})"
+            dots(ax, points[ranged], area, fc="none", ec=colour, lw=0.7, label=label, **style)
     if (rows := known & doubtful(table)).any():
         ring(ax, points[rows], size, f"Unreliable ({rows.sum()})")
     named = [unit for unit in named if known[unit]]

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from pmcheck import groups, results
 from pmcheck.checks.oneunit import predictive_distribution
 from pmcheck.checks.without import Without
+from pmcheck.data.areas import describe_range
 from pmcheck.errors import PmcheckWarning, require_choice
 from pmcheck.models.lookup import find_model
 from pmcheck.plots.style import METHOD_COLOURS, METHOD_NAMES, ink, one_axes, plain, probability
@@ -33,6 +34,17 @@ def _stored_pvalue(idata: groups.Idata, unit: Any, method: str, var_name: str) -
     return f", p {probability(p)}" if np.isfinite(p) else ""
 
 
+def _mark_observation(ax: Axes, about: dict[str, Any]) -> None:
+    """Draw a line at the observation, or shade the range of a hidden count."""
+    if not np.isnan(about["observed"]):
+        ax.axvline(about["observed"], color=ink(), lw=1.2, label=f"Observed, {about['observed']:g}")
+        return
+    low, high = (about[end] for end in results.RANGE_ENDS)
+    label = f"Hidden, {describe_range(low, high)}"
+    right = min(high, max(low, ax.dataLim.x1))  # a range may have no end
+    ax.axvspan(low - 0.5, right + 0.5, color=ink(), alpha=0.12, lw=0, label=label)
+
+
 def plot_predictive(
     idata: groups.Idata,
     unit: Any,
@@ -49,7 +61,7 @@ def plot_predictive(
     """Draw one unit's predictive distributions and its observation (Li et al. 2017, Figure 1).
 
     The posterior predictive distribution has seen the observation and sits close to it. The
-    leave-one-out one has not.
+    leave-one-out one has not. The range of a hidden count is shaded.
 
     Parameters
     ----------
@@ -92,7 +104,7 @@ def plot_predictive(
             label=label,
         )
         ax.fill_between(x, y, color=METHOD_COLOURS[method], alpha=0.15, lw=0)
-    ax.axvline(about["observed"], color=ink(), lw=1.2, label=f"Observed, {about['observed']:g}")
+    _mark_observation(ax, about)
     if about["discrete"]:
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     ax.set_ylim(0, 1.3 * max(float(curve.max()) for curve in curves) or 1)

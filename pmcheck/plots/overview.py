@@ -12,7 +12,7 @@ from pmcheck.plots.diagnostics import plot_calibration, plot_residuals
 from pmcheck.plots.maps import drawable, is_wide, plot_map
 from pmcheck.plots.pvalues import plot_pvalues
 from pmcheck.plots.style import figure_size, many_axes
-from pmcheck.report.summary import summary
+from pmcheck.report.summary import hidden_rows, summary
 
 
 def plot_overview(idata: groups.Idata, *, threshold: float = 0.05, ax: Any = None) -> NDArray:
@@ -59,5 +59,6 @@ def plot_overview(idata: groups.Idata, *, threshold: float = 0.05, ax: Any = Non
         plot_calibration(idata, random_seed=seed, ax=axes[2])
     flagged, tested = (table["flag"] != "").sum(), table["pvalue"].count()
     axes[0].set_title(f"{flagged:,} of {tested:,} are flagged")
-    axes[1].set_title(f"Chance alone would flag about {2 * threshold * tested:,.1f}")
+    about = "under" if hidden_rows(table).any() else "about"  # a range is flagged less often
+    axes[1].set_title(f"Chance alone would flag {about} {2 * threshold * tested:,.1f}")
     return axes

@@ -54,6 +54,7 @@ def plot_pvalues(
 
     Both tails are stretched (a logit scale), and an excess is at the top. A curve shows where
     uniform p-values would lie, so points beyond it are more extreme than chance would make them.
+    Hidden counts are hollow. Their p-values crowd towards one half, so the curve is then left out.
 
     Parameters
     ----------
@@ -80,7 +81,8 @@ def plot_pvalues(
 
     ax = one_axes(ax)
     ranks = np.arange(1, n + 1)
-    if n == table["observed"].count():  # a chosen few are not uniform
+    # A chosen few are not uniform, and nor are the p-values of ranges.
+    if n == table["observed"].count() and "p_range" not in table:
         chance = ranks / (n + 1)
         ax.plot(ranks, chance, color=ink(), lw=0.8, label="Chance alone", zorder=3.5)
     ax.vlines(rank, low, high, color=NEUTRAL, lw=1 if n < 300 else 0.4, label="_errors")

@@ -30,7 +30,7 @@ def calibration(
 
     Under a good model the PIT values are uniform, which the mid p-values of small counts are
     not. The PIT is a *lower* tail, P(Y < y) + U P(Y = y), so a large one means an excess; the
-    p-value is an *upper* tail.
+    p-value is an *upper* tail. For a hidden count, y is its whole range.
 
     Parameters
     ----------
@@ -59,7 +59,7 @@ def pit_values(idata: groups.Idata, method: str | None, random_seed: Any) -> xr.
     group = results.best(idata, method)
     flat = {name: array.values.ravel() for name, array in group.items()}
     known = np.flatnonzero(np.isfinite(flat["pvalue"]))
-    if len(known) < np.isfinite(flat["observed"]).sum():
+    if len(known) < results.has_data(group).sum():
         raise PmcheckError(
             "Some units have no p-value by this method, and a chosen few say nothing about "
             'calibration. Leave method= at its default, or refit with units="all".'

@@ -20,8 +20,9 @@ def loo(idata: groups.Idata) -> Any:
     Returns
     -------
     ELPDData
-        For ``az.compare`` and ``az.plot_khat``. Missing observations are dropped. A refitted unit
-        has Pareto k of zero. ``p_loo`` counts the parameters that were not integrated out, so it
+        For ``az.compare`` and ``az.plot_khat``. Missing observations are dropped, and a hidden
+        count has the log chance of its range. A refitted unit has Pareto k of zero.
+        ``p_loo`` counts the parameters that were not integrated out, so it
         is smaller than that of ``az.loo``; the ELPD is the same quantity.
 
     Examples
@@ -33,7 +34,7 @@ def loo(idata: groups.Idata) -> Any:
         raise PmcheckError(
             "loo needs importance weights. Call pmcheck.compute_pvalues(idata) first."
         )
-    present = group["observed"].notnull()
+    present = results.has_data(group)
     doubtful = (present & ~group["reliable"]).values.ravel()
     if doubtful.any():
         names = np.array(results.names(group, results.areas_of(idata, group)))

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from pmcheck import groups, results
+from pmcheck.data.areas import describe_range
 from pmcheck.errors import PmcheckError, name_some
 
 
@@ -29,6 +30,8 @@ def summary(
         By default iIS, and the refit where iIS was unreliable.
     threshold : float
         A unit is flagged "high" if its p-value is below this, and "low" if above one minus it.
+        A hidden count is flagged only if its whole range lies in such a tail: "high" if
+        P(Y >= low) is below the threshold, and "low" if P(Y <= high) is.
 
     Returns
     -------
@@ -45,6 +48,9 @@ def summary(
         - ``borderline``: whether the p-value is within two ``mcse`` of a threshold
         - ``method`` and ``reliable``: where the row came from, and whether its diagnostics pass
         - ``reason``: why they do not, in a few words
+        - ``suppressed_low``, ``suppressed_high``, ``p_range``: only if some counts are hidden, the
+          range of each and its predictive chance. ``observed`` and ``smr`` are then NaN,
+          ``pvalue`` counts half of that chance, and ``qvalue`` and ``borderline`` go with the flag.
 
     Examples
     --------
@@ -67,18 +73,42 @@ def summary(
         table[name] = flat[name]
     # The residual keeps the digits of a p-value near one.
     tail, known = special.ndtr(-np.abs(flat["residual"])), np.isfinite(flat["residual"])
+    hidden, error = ~np.isnan(results.ranges_of(group)[:, 0]), flat["mcse"]
+    if hidden.any():
+        # All of a range's chance counts against its being extreme, and not half. That at most
+        # doubles the tail, and its error.
+        tail = np.where(hidden, np.minimum(tail + flat["p_equal"] / 2, 0.5), tail)
+        error = np.where(hidden, 2 * error, error)
     table["qvalue"] = np.nan
     if known.any():
         # Units that have a count and no p-value yet still count as tests.
-        tested = np.isfinite(flat["observed"])
+        tested = results.has_data(group).values.ravel()
         adjusted = stats.false_discovery_control(np.where(known, 2 * tail, 1)[tested])
         table.loc[known, "qvalue"] = adjusted[known[tested]]
     table["flag"] = np.where(tail < threshold, np.where(flat["residual"] > 0, "high", "low"), "")
-    table["borderline"] = np.abs(tail - threshold) < 2 * flat["mcse"]
+    table["borderline"] = np.abs(tail - threshold) < 2 * error
     table["method"] = np.where(known, flat["method"], "")
     table["reliable"] = flat["reliable"].astype(bool)
     table["reason"] = flat["reason"]
+    ranges = results.ranges_of(group if areas is None else areas)
+    if not np.isnan(ranges).all():
+        table[list(results.RANGE_ENDS)] = ranges
+        table["p_range"] = np.where(hidden, flat["p_equal"], np.nan)
     return table
+
+
+def hidden_rows(table: pd.DataFrame) -> np.ndarray:
+    """Mark the rows of a `summary` whose p-value is that of a range."""
+    if "p_range" not in table:
+        return np.zeros(len(table), bool)
+    return table["p_range"].notna().to_numpy()
+
+
+def _observation(row: dict) -> str:
+    """Put what was observed into words."""
+    if np.isnan(row["observed"]):
+        return f"hidden, {describe_range(*(row[end] for end in results.RANGE_ENDS))}"
+    return f"observed {row['observed']:>4g}"
 
 
 def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
@@ -97,7 +127,7 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
             p = row["pvalue"]
             shown = "< 0.001" if p < 0.001 else "> 0.999" if p > 0.999 else f"= {p:.3f}"
             line = (
-                f"  {row['name']:<{width}}  observed {row['observed']:>4g}, "
+                f"  {row['name']:<{width}}  {_observation(row)}, "
                 f"predicted {row['predicted']:>4g} "
                 f"({row['predicted_lower']:g} to {row['predicted_upper']:g})"
             )
@@ -113,6 +143,11 @@ def verdict(table: pd.DataFrame, threshold: float, most: int = 20) -> str:
         f"flag about {2 * threshold * len(tested):.1f}.\nA false discovery rate of 10% leaves "
         f"{(tested['qvalue'] < 0.1).sum()}."
     )
+    if hidden := hidden_rows(tested).sum():
+        lines.append(
+            f"The count is hidden in {hidden} of the areas. Those are flagged only if the whole "
+            "range is extreme,\nso chance alone would flag fewer of them."
+        )
     if not tested["reliable"].all():
         for reason, names in tested[~tested["reliable"]].groupby("reason")["name"]:
             lines.append(f"Not reliable ({reason}): {name_some(names)}.")

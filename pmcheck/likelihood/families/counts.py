@@ -29,6 +29,31 @@ class Counts(Parametric):
         size = given.get("size", 1.0)
         return Tails(*count_tails(self.kernel, y[:, 0], size, given["location"], sd))
 
+    def within(self, low: NDArray, high: NDArray, given: Parameters, sd: Any) -> Tails:
+        """Give `integrate` for ranges: P(Y < low), P(low <= Y <= high) and P(Y > high), in logs.
+
+        The ends have shape (units, 1), and ``high`` may be infinite. The chance of a range is
+        P(Y <= high) - P(Y < low), and also P(Y >= low) - P(Y > high). The difference of the smaller
+        two is taken, so it keeps its digits far out in either tail.
+        """
+        less, density, greater = self.integrate(low, given, sd)
+        endless = np.isinf(high[:, 0])
+        density[endless] = np.logaddexp(density[endless], greater[endless])
+        greater[endless] = -np.inf
+
+        rows = np.flatnonzero((low < high)[:, 0] & ~endless)
+        some = {name: np.broadcast_to(x, less.shape)[rows] for name, x in given.items()}
+        top = self.integrate(high[rows], some, np.broadcast_to(sd, less.shape)[rows])
+        up_to_high = np.logaddexp(top.less, top.density)
+        from_low = np.logaddexp(density[rows], greater[rows])
+        whole = np.minimum(up_to_high, from_low)
+        outside = np.where(up_to_high < from_low, less[rows], top.greater)
+        difference = whole + np.log(-np.expm1(outside - whole))
+        # Rounding must not take a range below the masses at its two ends.
+        density[rows] = np.fmax(difference, np.logaddexp(density[rows], top.density))
+        greater[rows] = top.greater
+        return Tails(less, density, greater)
+
     def support(self, given: Parameters) -> tuple[float, float]:
         """Give the least and the greatest count."""
         return 0, np.inf

@@ -10,6 +10,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pmcheck import compat
 from pmcheck.likelihood.distribution import Distribution
 from pmcheck.likelihood.families.binomial import Bernoulli, Binomial
+from pmcheck.likelihood.families.counts import Counts
 from pmcheck.likelihood.families.negative_binomial import NegativeBinomial
 from pmcheck.likelihood.families.poisson import Poisson
 from pmcheck.likelihood.family import Parameters, Parametric
@@ -22,7 +23,7 @@ class ZeroInflated(Parametric):
     discrete = True
     has_integral = True
 
-    def __init__(self, inner: Parametric, psi: Variable) -> None:
+    def __init__(self, inner: Counts, psi: Variable) -> None:
         super().__init__(inner.distribution, inner.graphs | {"psi": psi})
         self._inner, self.saturation = inner, inner.saturation
 
@@ -49,13 +50,11 @@ class ZeroInflated(Parametric):
 
     def integrate(self, y: NDArray, given: Parameters, sd: Any) -> Tails:
         """Give `tails`, averaged over a normal location."""
-        log_psi, log_forced = np.log(given["psi"]), np.log1p(-given["psi"])
-        less, equal, greater = (x + log_psi for x in self._inner.integrate(y, given, sd))
-        return Tails(
-            np.logaddexp(less, np.where(y > 0, log_forced, -np.inf)),
-            np.logaddexp(equal, np.where(y == 0, log_forced, -np.inf)),
-            greater,
-        )
+        return _inflated(self._inner.integrate(y, given, sd), y, given["psi"])
+
+    def within(self, low: NDArray, high: NDArray, given: Parameters, sd: Any) -> Tails:
+        """Give `integrate` for ranges, as `Counts.within` does."""
+        return _inflated(self._inner.within(low, high, given, sd), low, given["psi"])
 
     def simulate(self, given: Parameters, rng: np.random.Generator) -> NDArray:
         """Draw counts, and force some to zero."""
@@ -70,6 +69,17 @@ class ZeroInflated(Parametric):
     def support(self, given: Parameters) -> tuple[float, float]:
         """Give the least and the greatest count."""
         return self._inner.support(given)
+
+
+def _inflated(tails: Tails, low: NDArray, psi: NDArray) -> Tails:
+    """Add the forced zeros to the tails of counts, or of ranges, that start at ``low``."""
+    log_psi, log_forced = np.log(psi), np.log1p(-psi)
+    less, equal, greater = (x + log_psi for x in tails)
+    return Tails(
+        np.logaddexp(less, np.where(low > 0, log_forced, -np.inf)),
+        np.logaddexp(equal, np.where(low == 0, log_forced, -np.inf)),
+        greater,
+    )
 
 
 def _is_zero(variable: Variable) -> bool:
