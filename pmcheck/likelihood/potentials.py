@@ -18,7 +18,7 @@ from pmcheck.likelihood.distribution import Inputs
 
 _TAIL_OPS = {"Exp", "Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc", "Log1mexp"}
 _TAIL_OPS |= {"Softplus", "Sigmoid", "LogNdtr"}
-_WRAPPERS = {"Sum", "Identity", "ViewOp"}
+_WRAPPERS = {"Identity", "ViewOp"}
 
 
 def data_like_potentials(graph: ModelGraph, inputs: list[Variable], draws: Draws) -> list[Variable]:
@@ -45,17 +45,31 @@ def data_like_potentials(graph: ModelGraph, inputs: list[Variable], draws: Draws
     return found
 
 
+def _terms_of(densities: list[Variable]) -> list[Variable]:
+    """Undo the sums in some log densities, so that each element can belong to one observation.
+
+    The elements of the results have the same total. Only a sum over all axes is undone: one over
+    some of them more likely makes a single observation's term.
+    """
+    pending, terms = list(densities), []
+    while pending:
+        term = pending.pop()
+        name = op_name(term)
+        # A sum of an array and a sum of several scalars both go by the name Add.
+        if name in _WRAPPERS or (name == "Add" and term.ndim == 0):
+            pending += term.owner.inputs
+        else:
+            terms.append(term)
+    return terms
+
+
 class PotentialTerms:
     """The elements of some Potentials, taken as observations that are never left out."""
 
     def __init__(self, graph: ModelGraph, potentials: list[Variable], draws: Draws) -> None:
-        self.factors, pieces = potentials, []
-        for potential in potentials:
-            terms = graph.log_densities[potential]
-            while op_name(terms) in _WRAPPERS:
-                terms = terms.owner.inputs[0]
-            pieces.append(terms.ravel())
-        self.inputs = [pt.concatenate(pieces)]
+        self.factors = potentials
+        pieces = _terms_of([graph.log_densities[potential] for potential in potentials])
+        self.inputs = [pt.concatenate([piece.ravel() for piece in pieces])]
         self.size = Program(self.inputs, draws)(draws)[0].shape[1]
 
     def log_density(self, inputs: Inputs) -> NDArray:
