@@ -9,6 +9,7 @@ NAMES = [
     "refits",
     "users",
     "builtin",
+    "suppressed",
     "simulation",
     "scale",
     "inverse",

@@ -56,6 +56,14 @@ def test_zero_inflation_is_a_mixture_with_a_point_mass():
     assert compat.distribution_name(parts[2]) == "Poisson", message
 
 
+def test_a_censored_distribution_holds_its_base_and_bounds():
+    parts = compat.censored_parts(pm.Censored.dist(pm.Poisson.dist(2.0), 3, None))
+    message = changed("The layout of PyMC's CensoredRV")
+    assert parts is not None, message
+    assert compat.distribution_name(parts[0]) == "Poisson", message
+    assert [bound.eval(mode=PYTHON) for bound in parts[1:]] == [3, np.inf], message
+
+
 def test_a_truncated_distribution_names_its_base():
     op = pm.Truncated.dist(pm.Gamma.dist(2, 1), 1, 3).owner.op
     assert type(compat.truncated_base(op)).__name__ == "GammaRV", changed("PyMC's TruncatedRV")

@@ -54,16 +54,17 @@ class Units:
 
         self.held_out = HeldOut(np.arange(target.size))
         self.ranges = target.family.ranges
+        self.observed = np.where(self.hidden, np.nan, target.y)
         if groups is not None:
             if np.isnan(target.y).any():
                 self._refuse_hidden("groups= predicts each group's total", "groups=")
             self.held_out = self._grouped(groups)
+            self.observed = self.held_out.by_unit(target.y)
             self.ranges = np.full((len(self), 2), np.nan)
         if restandardise is not False and restandardise is not None:
             if self.hidden.any():
                 self._refuse_hidden("restandardise= needs the total of all counts", "it")
             self.held_out = self._restandardised(restandardise, target)
-        self.observed = np.where(self.hidden, np.nan, self.held_out.by_unit(target.y))
 
     @property
     def hidden(self) -> NDArray:

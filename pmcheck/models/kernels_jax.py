@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pmcheck.models.hidden import RangeChance
 from pmcheck.models.kernels import Eliminate, EliminateAdjoint, Kernel, SubstituteAdjoint
 
 
@@ -35,6 +36,8 @@ def _for_jax(op: Kernel, **_: Any) -> Callable[..., Any]:
         indices = inputs[op.reals :]
         if isinstance(op, Eliminate):
             found = _call(EliminateAdjoint(), *outputs, *gradients, *indices)
+        elif isinstance(op, RangeChance):
+            found = gradients[0] * outputs[1], gradients[0] * outputs[2]
         else:
             found = _call(SubstituteAdjoint(), inputs[0], *outputs, *gradients, *indices)
         return *found, *[None] * len(indices)
