@@ -1,24 +1,24 @@
 """What hiding the small counts changes, when they are taken as censored and when dropped."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
 import pmcheck
-from benchmarks.common import QUIET, TABLES, Table, data, health, load, run, timed, unreliable
+from benchmarks.common import QUIET, TABLES, Table, data, health, load, run, unreliable
 
 LOW, HIGH = 0, 9
 
 
-def analyse(areas, seed=1, spatial="bym2"):
+def analyse(areas, seed=1, chains=4):
     """Fit, and give the summary by iIS with some cells on the cost and health of the run."""
-    model = pmcheck.disease_model(areas, spatial=spatial)
-    idata = pmcheck.fit(model, random_seed=seed, **QUIET)
-    seconds, _ = timed(
-        lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET), 2
-    )
-    sampling = idata["posterior"].attrs["sampling_time"]
-    cells = {"sampling, s": round(sampling, 1), "iIS, s": round(seconds, 1)}
+    model = pmcheck.disease_model(areas, spatial="bym2")
+    start = time.process_time()  # of the processor, so that other work on the machine counts less
+    idata = pmcheck.fit(model, chains=chains, random_seed=seed, **QUIET)
+    fitted = time.process_time()
+    pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET)
+    cells = {"fit, s": round(fitted - start, 1), "iIS, s": round(time.process_time() - fitted, 1)}
     cells["steps a draw"] = round(float(idata["sample_stats"]["n_steps"].mean()))
     return pmcheck.summary(idata), cells | health(idata, model) | {"unreliable": unreliable(idata)}
 
@@ -58,9 +58,9 @@ def counties():
     censored = pmcheck.read_areas(*files, id="id", suppressed=(LOW, HIGH), **options)
     hidden = ~np.isnan(censored.suppressed[:, 0]) & (censored.expected > 0)
     table = Table(f"US counties under BYM2, with {hidden.sum()} of {len(dropped)} counts hidden")
-    base, cells = analyse(dropped)
+    base, cells = analyse(dropped, chains=2)
     table.row({"counts": "dropped"} | changes(base, base, hidden) | cells)
-    result, cells = analyse(censored)
+    result, cells = analyse(censored, chains=2)
     table.row({"counts": "censored"} | changes(result, base, hidden) | cells)
     print(f"\n{(result['flag'] != base['flag'])[~hidden].sum()} other counties change their flag.")
 
