@@ -51,5 +51,5 @@ def loo(idata: groups.Idata) -> Any:
     draws = int(group.attrs["draws"])
     p = float((group["lpd"] - group["elpd"]).sum())
     return compat.elpd_data(
-        group["elpd"], group["pareto_k"], p, draws, good_k(draws), doubtful.any()
+        group["elpd"], group["pareto_k"], p, draws, good_k(draws), bool(doubtful.any())
     )
