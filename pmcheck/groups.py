@@ -46,7 +46,7 @@ def get(idata: Idata, name: str) -> xr.Dataset | None:
             f"The group {name!r} has format version {group.attrs['format_version']}, and this "
             f"pmcheck reads up to {FORMAT_VERSION}. Upgrade pmcheck."
         )
-    if "reliable" in group and "reason" not in group and "format_version" in group.attrs:
+    if "reliable" in group and "reason" not in group and name.startswith(("pvalues_", "inverse_")):
         group = _with_reasons(group)
     return group
 
@@ -54,7 +54,8 @@ def get(idata: Idata, name: str) -> xr.Dataset | None:
 def _with_reasons(group: xr.Dataset) -> xr.Dataset:
     """Migrate results of format 1, which say that a unit is unreliable and not why."""
     reason = np.full(group["reliable"].shape, "", dtype=object)
-    reason[~group["reliable"].values & group["ess"].notnull().values] = reasons.UNKNOWN
+    estimated = group["pvalue"].notnull().values.reshape(*reason.shape, -1).any(axis=-1)
+    reason[estimated & ~group["reliable"].values] = reasons.UNKNOWN
     return group.assign(reason=(group["reliable"].dims, reason))
 
 

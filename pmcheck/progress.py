@@ -1,8 +1,8 @@
 """A progress bar that appears only once the work has proved slow."""
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from threading import Timer
 
 from rich import progress
 from rich.console import Console
@@ -22,15 +22,16 @@ def bar(description: str, total: float, show: bool) -> Iterator[Callable[[float]
         speed_estimate_period=3600,
         redirect_stdout=False,
     )
-    task, start = display.add_task("", total=total), time.monotonic()
-
-    def advance(amount: float) -> None:
-        display.advance(task, amount)
-        if show and time.monotonic() - start > _PATIENCE:
-            display.start()
-
+    task = display.add_task("", total=total)
+    # A timer starts it, since the slow part may come before any work is reported.
+    timer = Timer(_PATIENCE, display.start)
+    if show:
+        timer.start()
     try:
-        yield advance
+        yield lambda amount: display.advance(task, amount)
     finally:
+        timer.cancel()
+        if show:
+            timer.join()
         if display.live.is_started:
             display.stop()

@@ -70,6 +70,7 @@ def explain(
 
     ``refit`` is the sentence for the causes that a refit, or a longer one, mends.
     """
+    found = [own or UNKNOWN for own in found]
     sentences: dict[str, list[str]] = {}
     for reason, cause in _CAUSES.items():
         units = [name for name, own in zip(names, found, strict=True) if own == reason]

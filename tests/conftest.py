@@ -39,3 +39,12 @@ def stored():
     from tests.draws import read
 
     return read(Path(__file__).parent / "stored" / "scotland-v1.nc")
+
+
+@pytest.fixture
+def any_draws(monkeypatch):
+    """Accept made-up draws, for a test whose expected values hold at any draws."""
+    from pmcheck.graph.posterior import Posterior
+
+    monkeypatch.setattr(Posterior, "require_own_draws", lambda _: None)
+    monkeypatch.setattr(Posterior, "doubt", None)

@@ -55,6 +55,7 @@ def test_a_run_too_large_for_memory_is_refused_at_once(scotland, monkeypatch):
     assert 0 < sampling.free_memory() < 2**50
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_check_says_how_long_the_refits_would_take(scotland, stored, monkeypatch):
     idata = select(stored, draw=slice(10))
     idata["posterior"].attrs.update(sampling_time=3600.0, tuning_steps=200)

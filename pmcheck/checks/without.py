@@ -56,7 +56,9 @@ class Without:
         elif method == "loocv":
             self._refit(latent)
             total = settings.CHAINS * settings.DRAWS
-        self._methods = Methods(self.joint, self.conditional, self.units.held_out)
+        self._methods = Methods(
+            self.joint, self.conditional, self.units.held_out, units=np.array([self.unit])
+        )
         self.target = self.joint.target
         if method in (*WEIGHTED, "loocv"):
             self.target = self._methods.predicted
@@ -118,7 +120,7 @@ class Without:
     @cached_property
     def _quadrature(self) -> Quadrature:
         assert self.conditional is not None
-        return Quadrature(self.target, self.conditional, self.units.held_out)
+        return Quadrature(self.target, self.conditional, self.units.held_out, [self.unit])
 
     def redrawn(self, draws: Draws) -> Draws:
         """Give the draws with the latent value of the unit drawn afresh, if the method does so."""

@@ -69,5 +69,6 @@ def read_fit(idata: Idata, model: Any, var_name: str | None) -> Fit:
     """Find the model, and check that the draws are its own."""
     posterior = read_posterior(idata, model)
     joint = JointDensity(posterior.graph, posterior.reference, var_name)
+    _ = joint.target.family  # a likelihood that is no distribution is the first thing to mend
     posterior.require_own_draws()
     return Fit(posterior.model, posterior, joint)

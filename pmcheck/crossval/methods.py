@@ -15,6 +15,7 @@ from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.crossval.integrals.pointwise import MonteCarlo
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import Draws
+from pmcheck.graph.posterior import Posterior
 from pmcheck.latent.conditional import Conditional
 from pmcheck.likelihood.family import ALL
 from pmcheck.likelihood.joint import JointDensity
@@ -51,7 +52,10 @@ class Tilted(Integral):
 
 
 class Methods:
-    """Builds each method, with integrals by quadrature. Methods share what they can."""
+    """Builds each method, with integrals by quadrature. Methods share what they can.
+
+    ``units`` are those that will be asked for, if not all.
+    """
 
     def __init__(
         self,
@@ -59,7 +63,10 @@ class Methods:
         conditional: Conditional | None,
         held_out: HeldOut,
         doubt: Doubt | None = None,
+        posterior: Posterior | None = None,
+        units: NDArray | None = None,
     ) -> None:
+        self._posterior, self._units = posterior, ALL if units is None else units
         self._ruled_out = np.full(held_out.count, doubt.reason if doubt else "", dtype=object)
         if conditional is not None and not held_out.allows(conditional):
             raise PmcheckError("restandardise needs each count to have a latent value of its own.")
@@ -76,7 +83,9 @@ class Methods:
         key = target, integrate and self.conditional is not None
         if key not in self._made:
             if integrate and self.conditional is not None:
-                self._made[key] = integrated(target, self.conditional, self.held_out)
+                self._made[key] = integrated(
+                    target, self.conditional, self.held_out, self._posterior, self._units
+                )
             else:
                 self._made[key] = as_drawn(target, self.held_out)
         return self._made[key]

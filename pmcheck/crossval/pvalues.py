@@ -11,7 +11,8 @@ from pmcheck import fingerprint, progress, reasons, results
 from pmcheck import groups as idata_groups
 from pmcheck.crossval.estimator import Estimates, Estimator
 from pmcheck.crossval.fit import Fit, read_fit
-from pmcheck.crossval.methods import INTEGRATING, WEIGHTED, Methods, PublishedMethods
+from pmcheck.crossval.methods import INTEGRATING, WEIGHTED, PublishedMethods
+from pmcheck.crossval.strategy import Strategy, is_coefficient
 from pmcheck.crossval.units import Units
 from pmcheck.errors import PmcheckError, reads_a_model, require_choice, require_count, warn
 from pmcheck.graph.posterior import Posterior
@@ -106,7 +107,7 @@ def compute_pvalues(
     require_count("n_regenerated", n_regenerated)
     seed = int(np.random.default_rng(random_seed).integers(2**62))
 
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), progress.bar("P-values", 1, progressbar) as advance:
         fit = read_fit(idata, model, var_name)
         joint, posterior = fit.joint, fit.posterior
         units = Units(fit.model, joint.target, groups, restandardise)
@@ -116,32 +117,27 @@ def compute_pvalues(
         search = Search(None, {})
         if integrating:
             search = fit.search(latent, units.held_out.unit_of)
-        if integration == "monte_carlo":
-            builder: Methods = PublishedMethods(
-                joint, search.conditional, units.held_out, fit.doubt, n_regenerated
-            )
+        conditional, published = search.conditional, integration == "monte_carlo"
+        estimator = Estimator(posterior.chains, posterior.draws, seed * published, smooth)
+        strategy = Strategy(fit, units.held_out, estimator, advance)
+        description = "nothing" if conditional is None else conditional.description
+        may_spare = "iis" in methods and latent is None
+        if published:
+            builder = PublishedMethods(joint, conditional, units.held_out, fit.doubt, n_regenerated)
+            found = strategy.run(builder, methods)
+        elif may_spare and conditional is not None and is_coefficient(conditional, units.held_out):
+            found, count = strategy.run_sparingly(conditional, methods)
+            description += f", for the {count} units whose plain weights failed"
+            description = description if count else "nothing"
         else:
-            builder, seed = Methods(joint, search.conditional, units.held_out, fit.doubt), 0
-        estimator = Estimator(posterior.chains, posterior.draws, seed, smooth)
-        with progress.bar("P-values", 1, progressbar) as advance:
-            found = estimator.run(
-                {method: builder[method] for method in methods},
-                posterior.chunks(joint.target.size),
-                np.arange(len(units)),
-                advance,
-            )
-        if "iis" in found and search.conditional is not None:
-            _fall_back(found["iis"], fit, units, estimator)
+            found = strategy.run(strategy.methods(conditional), methods)
 
     new = {}
     for method in methods:
-        integrated = "nothing"
-        if search.conditional is not None and method in INTEGRATING:
-            integrated = search.conditional.description
         new[f"pvalues_{method}"] = units.dataset(
             found[method],
             method=method,
-            integrated=integrated,
+            integrated=description if method in INTEGRATING else "nothing",
             integration=integration,
             restandardised=int(units.held_out.restandardised and method in WEIGHTED),
             draws=posterior.total,
@@ -154,16 +150,6 @@ def compute_pvalues(
     new |= describe_if_needed(idata if extend_inferencedata else None, posterior)
     into = idata if extend_inferencedata else idata_groups.build({})
     return fingerprint.put_results(into, new, posterior.fingerprint)
-
-
-def _fall_back(values: Estimates, fit: Fit, units: Units, estimator: Estimator) -> None:
-    """Give plain weights to the units whose integral did not converge."""
-    failed = np.flatnonzero(np.isnan(values["pvalue"]))
-    if len(failed):
-        plain = {"nis": Methods(fit.joint, None, units.held_out, fit.doubt)["nis"]}
-        found = estimator.run(plain, fit.posterior.chunks(fit.joint.target.size), failed)["nis"]
-        for name, array in values.items():
-            array[failed] = found[name]
 
 
 def describe_if_needed(idata: Idata | None, posterior: Posterior) -> dict[str, xr.Dataset]:

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
+from pytensor.graph import Variable
 
 from pmcheck import groups
 from pmcheck.errors import PmcheckError, name_some
@@ -135,6 +136,15 @@ class Posterior:
                     f"the draws of {name} are not from its posterior, as happens after a change of "
                     "data or model, and with an approximation such as ADVI"
                 )
+
+    def extreme_draws(self, values: list[Variable]) -> Draws:
+        """Read a few typical draws, and those at which some small values are least and greatest."""
+        picks = list(self._picks[1::8])
+        for rv, value in self.graph.values.items():
+            if value in values:
+                flat = self._arrays[rv].values.reshape(self.total, -1)
+                picks += [*flat.argmin(axis=0), *flat.argmax(axis=0)]
+        return self.take(np.unique([0, *picks]))
 
     def thinned(self, most: int | None = None) -> Draws:
         """Read up to ``most`` draws, with each chain thinned evenly."""

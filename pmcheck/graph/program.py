@@ -40,6 +40,8 @@ class Program:
         varying = downstream(order, [*inputs, *self._generators]) & set(order)
         self.outputs = list(outputs)
         self.inputs = [v for v in order if v in inputs]
+        # A step may also give its shape to another, so they are ordered by all that they need.
+        order = upstream(outputs, [*inputs, *example], needed_inputs)
         self._steps = [v for v in order if v in varying and v.owner and v not in inputs]
         self._sizes = {v: np.size(values[v]) for v in varying if type(values[v]) is not list}
         self._shapes = {v: values[v].shape[1:] for v in self._sizes}

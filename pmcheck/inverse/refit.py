@@ -132,4 +132,5 @@ class Refitter:
             "missed": missed,
             "reason": run.reason or reasons.first_that_applies(failures, 1)[0],
         }
+        result["reliable"] = not result["reason"]
         return {name: np.asarray(value).tolist() for name, value in result.items()}

@@ -69,6 +69,11 @@ class Conditional(ABC):
     def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
         """Name the latent quantity, and give it as (draws, ...) with every effect drawn afresh."""
 
+    @property
+    @abstractmethod
+    def has_hyperparameters(self) -> bool:
+        """Say whether the conditional's spread is learnt from the data."""
+
     def frees(self, value: Variable) -> bool:
         """Say whether, once the effects are integrated, no observation can bound a free value."""
         return value is self.node

@@ -14,7 +14,7 @@ from pytensor.graph import Variable
 from pmcheck import compat
 from pmcheck.graph.draws import Draws, spread_of, take_draws
 from pmcheck.graph.program import Override, Program
-from pmcheck.graph.traverse import is_real
+from pmcheck.graph.traverse import is_real, upstream
 from pmcheck.latent.conditional import Conditional, Shifts, stretched_grid
 from pmcheck.latent.dependence import Trial, effects_of_observations
 from pmcheck.likelihood.joint import JointDensity
@@ -47,6 +47,7 @@ class Independent(Conditional):
             f"each unit's own element of {rv.name}, given its hyperparameters ({how})"
         )
         transform, parameters = joint.graph.constraints.get(rv), dist.owner.inputs
+        self._has_hyperparameters = not set(upstream(parameters)).isdisjoint(joint.reference)
         position = self.node.type()
         value, jacobian, drawn_position = position, 0.0 * position, self.node
         if transform:
@@ -73,6 +74,11 @@ class Independent(Conditional):
     def at(self, draws: Draws) -> "IndependentShifts":
         """Find the conditionals at some draws."""
         return IndependentShifts(self, draws)
+
+    @property
+    def has_hyperparameters(self) -> bool:
+        """Say whether the prior takes other free variables."""
+        return self._has_hyperparameters
 
     def regenerate(self, draws: Draws, rng: np.random.Generator) -> tuple[str, NDArray]:
         """Give the variable with every element drawn afresh."""

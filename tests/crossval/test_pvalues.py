@@ -104,6 +104,7 @@ def test_tied_draws_give_that_draws_value(stored, model):
     np.testing.assert_allclose(tied["pvalues_iis"]["pvalue"], single["pvalue"], rtol=1e-6)
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_an_extreme_area_has_a_finite_residual(stored, scotland):
     observed = np.r_[scotland.observed[:48], 10**6, scotland.observed[49:]]
     model = pmcheck.disease_model(dataclasses.replace(scotland, observed=observed))

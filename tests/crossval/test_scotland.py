@@ -122,23 +122,22 @@ def test_refits_match_independent_refits(long_fit, reference):
     assert group["rhat"].max() < 1.02 and group["divergences"].sum() == 0
 
 
-def test_check_repairs_a_planted_outlier_and_keeps_missing_areas(scotland):
+def test_check_refits_a_planted_outlier_and_keeps_missing_areas(scotland):
     observed, expected = scotland.observed.copy(), scotland.expected.copy()
     observed[48] *= 10  # Glasgow
     observed[10], (observed[55], expected[55]) = np.nan, (0, 0)
-    idata = pmcheck.check(
-        dataclasses.replace(scotland, observed=observed, expected=expected),
-        random_seed=1,
-        progressbar=False,
-    )
+    areas = dataclasses.replace(scotland, observed=observed, expected=expected)
+    with pytest.warns(PmcheckWarning, match="a few draws carry it: Glasgow"):
+        idata = pmcheck.check(areas, random_seed=1, progressbar=False)
     assert not idata["pvalues_iis"]["reliable"].sel(area=49)
     table = pmcheck.summary(idata).set_index("name")
     glasgow = table.loc["Glasgow"]
-    assert (glasgow["method"], glasgow["flag"], glasgow["reliable"]) == ("loocv", "high", True)
+    assert (glasgow["method"], glasgow["flag"], glasgow["reason"]) == ("loocv", "high", "far tail")
     assert glasgow["residual"] > 4 and glasgow["predicted_upper"] < 100
     assert list(table.index[table["pvalue"].isna()]) == ["Western Isles", "Tweeddale"]
-    assert table["relative_risk"].notna().all() and table["reliable"].sum() == 54
-    assert float(pmcheck.loo(idata).pareto_k.sel(area=49)) == 0
+    assert table["relative_risk"].notna().all() and table["reliable"].sum() == 53
+    with pytest.warns(PmcheckWarning, match="so is their sum"):
+        assert pmcheck.loo(idata).warning
 
 
 # Table IV of Stern & Cressie, "reanalysis": P(less), P(equal), P(greater) by district

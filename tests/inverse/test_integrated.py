@@ -156,12 +156,13 @@ def test_a_graph_that_cannot_be_cut_to_one_case_gives_the_same():
 
 def test_an_influential_case_is_flagged():
     problem = Poisson(influential=True)
-    with pytest.warns(PmcheckWarning, match="1 of 10 cases: b"):
+    with pytest.warns(PmcheckWarning, match="1 of 10 cases. Pareto k is too high: b"):
         group = run(problem.fit(), problem)
     assert group["pareto_k"][1] > 0.7
     assert group["extreme"].values.nonzero()[0].tolist() == [1]
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_an_improper_posterior_is_refused():
     problem = Bimodal()
     with pm.Model() as problem.model:

@@ -45,7 +45,7 @@ def test_what_needs_a_full_fit_says_so():
         run(None, problem)
     with pytest.raises(PmcheckError, match="needs the posterior mean"):
         run(None, problem, "irmcmc", centre="kl")
-    with pytest.raises(PmcheckError, match="does not belong to this model"):
+    with pytest.raises(PmcheckError, match="posterior lacks theta"):
         run(fitted(slope=np.ones(40)), problem)
     with pytest.raises(PmcheckError, match="depends on, the model's own theta"):
         run(problem.fit(40), problem, prior=pm.Exponential.dist(problem.model["theta"]))
@@ -97,7 +97,7 @@ def test_the_group_survives_netcdf_and_zarr(tmp_path):
     problem = Poisson()
     idata = problem.fit(400)
     group = run(idata, problem)
-    assert group.attrs["format_version"] == 1
+    assert group.attrs["format_version"] == 2
     groups.save(idata, tmp_path / "a.nc")
     stored = groups.get(az.from_netcdf(tmp_path / "a.nc"), "inverse_integrated")
     xr.testing.assert_identical(stored, group)

@@ -70,7 +70,7 @@ def test_the_options_of_irmcmc(problem):
 
 
 def test_a_fit_that_did_not_converge_makes_every_case_unreliable(problem):
-    with pytest.warns(PmcheckWarning, match="10 of 10 cases.*did not converge"):
+    with pytest.warns(PmcheckWarning, match="10 of 10 cases.*(not mixed|diverged)"):
         run(None, problem, "irmcmc", n_draws=16, tune=5, n_resampled=2)
 
 
@@ -104,7 +104,10 @@ def test_two_components():
 
 def test_a_refit_on_an_executor_admits_to_a_missed_mode():
     problem = Bimodal()
-    with ThreadPoolExecutor(1) as pool, pytest.warns(PmcheckWarning, match="1 of 2 cases: 2\\."):
+    with (
+        ThreadPoolExecutor(1) as pool,
+        pytest.warns(PmcheckWarning, match=r"1 of 2 cases.*(modes|mixed): 2\."),
+    ):
         group = run(problem.fit(), problem, "refit", cases=[2, 5], executor=pool)
     assert group["missed"][2] > 0.3 or group["rhat"][2] > 1.05
     assert_within_error(group.isel(case=5), problem.above(5, problem.x[5]))

@@ -188,7 +188,7 @@ def stacked(parts):
 class Exact:
     """A structure under normal noise, with sigma on a grid, where everything has a closed form."""
 
-    GRID, NOISE = np.linspace(0.6, 1.4, 101), 0.6
+    GRID, NOISE = np.linspace(0.505, 1.495, 100), 0.6
 
     def __init__(self, structure, grid=GRID, draws=1000):
         self.structure, self.grid = structure, grid

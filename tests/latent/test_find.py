@@ -10,6 +10,8 @@ from pmcheck.latent.gaussian import sparse
 from tests.draws import as_idata, iis
 from tests.latent.structures import STRUCTURES, Exact, N, W, X
 
+pytestmark = pytest.mark.usefixtures("any_draws")
+
 RNG = np.random.default_rng(0)
 COUNTS = RNG.poisson(3, N)
 DRAWS = {"a": RNG.normal(1, 0.1, 200), "u": RNG.normal(0, 0.2, (200, N))}
@@ -68,16 +70,17 @@ def no_intercept():
         (no_intercept, "cannot move one unit's predictor"),
     ],
 )
-def test_what_cannot_be_handled_is_refused(build, why):
+def test_what_cannot_be_integrated_gets_plain_weights_unless_asked_for(build, why):
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(build()), observed=COUNTS)
     idata = as_idata({"u": DRAWS["u"] - DRAWS["u"].mean(axis=1, keepdims=True)})
     with pytest.raises(PmcheckError, match=f"u: .*{why}.*nis.*refit_pvalues"):
-        pmcheck.compute_pvalues(idata, model=model)
+        pmcheck.compute_pvalues(idata, model=model, latent="u")
     assert groups.names(idata) == ["posterior"]
-    assert "pvalues_posterior" in groups.names(
-        pmcheck.compute_pvalues(idata, model=model, methods="posterior")
-    )
+    with pytest.warns(PmcheckWarning) as caught:
+        pmcheck.compute_pvalues(idata, model=model, methods=["nis", "iis"])
+    assert sum(why in str(warning.message) for warning in caught) == 1
+    np.testing.assert_array_equal(idata["pvalues_iis"]["pvalue"], idata["pvalues_nis"]["pvalue"])
 
 
 @pytest.mark.parametrize(
@@ -140,8 +143,8 @@ def test_a_small_regression_is_not_mistaken_for_a_latent_field():
 def test_a_wrong_derivation_is_caught_by_the_joint_density(monkeypatch):
     exact, solve = Exact(STRUCTURES["CAR"], draws=50), sparse._solve
     monkeypatch.setattr(sparse, "_solve", lambda matrix, vector: 1.01 * solve(matrix, vector))
-    with pytest.raises(PmcheckError, match="disagrees with the model's joint density"):
-        pmcheck.compute_pvalues(as_idata(exact.draws), model=exact.model)
+    with pytest.raises(PmcheckError, match="verified against the model's joint density"):
+        pmcheck.compute_pvalues(as_idata(exact.draws), model=exact.model, latent="u")
 
 
 def test_latent_chooses_the_variables():

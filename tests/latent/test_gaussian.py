@@ -60,6 +60,7 @@ def test_whole_groups(name):
     np.testing.assert_allclose(group["observed"], np.bincount(GROUP, exact.y))
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_fixed_hyperparameters_and_independent_effects_need_no_weights():
     exact = Exact(STRUCTURES["centred"], grid=np.array([0.8]), draws=200)
     group = iis(as_idata(exact.draws), exact.model)
@@ -113,6 +114,7 @@ def test_the_papers_conditional_is_equation_3():
     np.testing.assert_allclose(sds**2, draws["tau2"][:, None] / areas.expected, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_a_posterior_need_not_name_the_areas_dimension():
     rng = np.random.default_rng(0)
     draws = {"alpha": rng.normal(size=40), "beta": rng.normal(size=(40, 1))}

@@ -147,6 +147,11 @@ FAMILIES = {
         lambda t: stats.gamma(4, scale=np.exp(t) / 4),
         False,
     ),
+    "Weibull": (
+        lambda t, **y: pm.Weibull("y", 2, pt.exp(t), **y),
+        lambda t: stats.weibull_min(2, scale=np.exp(t)),
+        False,
+    ),
     "geometric": (
         lambda t, **y: pm.Geometric("y", pt.sigmoid(t - 1), **y),
         lambda t: stats.geom(expit(t - 1)),

@@ -34,7 +34,7 @@ def test_effects_that_are_not_gaussian(name, repeats):
     assert_within_error(iis(grid.idata, declare(likelihood, grid.y, EFFECTS[name])), grid.pvalues())
 
 
-@pytest.mark.parametrize("name", ["Poisson", "zero-inflated Poisson", "normal", "gamma"])
+@pytest.mark.parametrize("name", ["Poisson", "zero-inflated Poisson", "normal", "gamma", "Weibull"])
 def test_shared_latents_keep_labels_and_missing_values(name):
     likelihood, family, _ = FAMILIES[name]
     grid = Grid(family, repeats=3, missing=[(0, 1), (7, 2)], draws=600)

@@ -65,7 +65,7 @@ def test_error_matches_the_spread_of_correlated_chains():
     theta = chains(np.random.default_rng(2), 0.7, (runs, 2, 1000)).reshape(runs, -1)
     family = stats.norm(theta)
     terms = weights.Tails(family.logcdf(2), family.logpdf(2), family.logsf(2))
-    result = weights.estimate(terms, weights.normalise(0.5 * theta)[0], 2, discrete=False)
+    result = weights.estimate(terms, weights.normalise(0.5 * theta)[0], 2, has_mass=False)
     spread = result["pvalue"].std()
     assert result["pvalue"].mean() == pytest.approx(
         stats.norm.sf(2, 0.5, 2**0.5), abs=4 * spread / runs**0.5
@@ -78,7 +78,7 @@ def test_extreme_units_keep_a_finite_residual(z):
     terms = weights.Tails(
         *(np.full((1, 50), f(z)) for f in (stats.norm.logcdf, stats.norm.logpdf, stats.norm.logsf))
     )
-    result = weights.estimate(terms, np.full((1, 50), -np.log(50)), 1, discrete=False)
+    result = weights.estimate(terms, np.full((1, 50), -np.log(50)), 1, has_mass=False)
     assert result["residual"][0] == pytest.approx(z)
     assert 0 < result["pvalue"][0] < 1 and np.isfinite(result["mcse"][0])
 

@@ -40,5 +40,6 @@ def test_plots_change_neither_the_result_nor_the_style(finished, stored_groups):
         getattr(pmcheck, f"plot_{plot}")(finished)
     assert dict(plt.rcParams) == style
     assert set(groups.names(finished)) == set(stored_groups)
-    for name, group in stored_groups.items():
-        xr.testing.assert_identical(groups.get(finished, name), group)
+    unused = groups.build(stored_groups)
+    for name in stored_groups:
+        xr.testing.assert_identical(groups.get(finished, name), groups.get(unused, name))

@@ -63,7 +63,7 @@ def test_a_reference_from_elsewhere_is_matched_by_id():
     assert names(ax) == ["c"]
     for options, message in [
         ({}, "refit_pvalues"),
-        ({"reference": [0.1, 0.2]}, "2 values for 3 units"),
+        ({"reference": [0.1, 0.2]}, r"shape \(2,\). It needs shape \(3,\)"),
         ({"reference": [1, 2, 3]}, "between 0 and 1"),
         ({"reference": "iis"}, "no method to draw"),
         ({"methods": ["nis"]}, "compute_pvalues"),

@@ -65,11 +65,12 @@ def test_loo_folds_refits_in(stored):
         np.arange(56) == 48, stored["pvalues_loocv"]["elpd"], stored["pvalues_iis"]["elpd"]
     )
     np.testing.assert_array_equal(pointwise, expected)
-    with pytest.warns(PmcheckWarning, match="Glasgow are unreliable"):
+    with pytest.warns(PmcheckWarning, match="unreliable.*: Glasgow"):
         pmcheck.loo(select(stored, ["pvalues_iis", "areas"]))
 
 
 @pytest.mark.parametrize(("claimed", "calibrated"), [(0.3, True), (0.6, False)])
+@pytest.mark.usefixtures("any_draws")
 def test_randomised_pit_is_uniform_where_mid_p_is_not(claimed, calibrated):
     y = np.random.default_rng(0).poisson(0.3, 800)
     with pm.Model() as model:
@@ -132,6 +133,7 @@ def test_discrepancies_against_their_formulas(stored, scotland):
         lambda p, **y: pm.BetaBinomial("y", n=9, alpha=5 * p, beta=3, **y),
     ],
 )
+@pytest.mark.usefixtures("any_draws")
 def test_chi2_on_a_users_model_has_mean_n(declare):
     with pm.Model():
         declare(pm.Beta("p", 1, 1), observed=np.arange(8))
@@ -149,6 +151,7 @@ def test_chi2_on_a_users_model_has_mean_n(declare):
             pmcheck.discrepancy_check(idata, covariate=np.arange(8))
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_results_of_several_dims_keep_their_labels():
     y = np.array([[0.1, np.nan, 3.0], [0.0, -0.2, 0.4]])
     with (

@@ -6,16 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pmcheck.crossval.heldout import HeldOut
 from pmcheck.crossval.integrals.integral import Arrays, Integral
 from pmcheck.graph.draws import Draws, count_draws
 from pmcheck.latent.gaussian.conditional import Gaussian, NormalShifts
-from pmcheck.likelihood.family import ALL, Parameters, Parametric, with_rows
+from pmcheck.likelihood.family import ALL, Parameters, Parametric, transposed, with_rows
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.numerics.scatter import add_up
 from pmcheck.numerics.weights import Tails
 
 _SHRINK = 64  # a predictor is evaluated this much nearer zero; a power of two adds no error
 _LINEAR_TOLERANCE = 1e-8
+_TOTAL_TOLERANCE = 1e-6
 
 
 class LinearLocation:
@@ -64,7 +66,7 @@ class ClosedForm(Integral):
 
     def __init__(self, target: Likelihood) -> None:
         assert isinstance(target.family, Parametric)
-        self.target, self.family = target, target.family
+        self.target, self.family, self.y = target, target.family, target.y
 
     def parameters(self, draws: Draws) -> Parameters:
         """Give the family's parameters, each as (draws or 1, observations)."""
@@ -77,7 +79,7 @@ class ClosedForm(Integral):
 
     def tails(self, arrays: Arrays, units: Any) -> tuple[Tails, NDArray]:
         """Have the family find the tails."""
-        tails = self.family.averaged_tails(self.target.y[units], arrays)
+        tails = self.family.averaged_tails(self.y[units], arrays)
         return tails, tails.density
 
     def replicates(self, arrays: Arrays, picks: NDArray, rng: np.random.Generator) -> NDArray:
@@ -130,3 +132,60 @@ class Conjugate(Compiled):
         precision = prior_precision + others(information * slope**2)
         pull = prior_precision * shifts.mean[:, self._effect] + others(score * slope)
         return pull / precision, precision**-0.5
+
+
+class CompiledTotal(Compiled):
+    """The total of a group that has one effect, where the total is all that the effect acts on.
+
+    The group's joint density is that of its total, times that of the observations given the total.
+    The second factor is free of the shift if the total is sufficient, as for Poisson counts that
+    move together. It is found at the drawn value, and comes out of the integral.
+    """
+
+    def __init__(self, target: Likelihood, location: LinearLocation, held_out: HeldOut) -> None:
+        super().__init__(target, location)
+        self._add, self.y = held_out.by_unit, held_out.by_unit(target.y)
+        self._effect = self._conditional.effect_of_unit(held_out.unit_of)
+        self._inputs = self._conditional.joint.inputs_with(self._conditional.node, [target])
+
+    def _total_at(self, given: Parameters, change: NDArray | float) -> Parameters:
+        return self.family.total(given | {"location": given["location"] + change}, self._add)
+
+    def _given_total(self, inputs: list[NDArray], total: Parameters) -> NDArray:
+        """Give the (draws, units) log density of the observations given their total."""
+        density = self.family.averaged_tails(self.y, transposed(total)).density.T
+        return self._add(self.target.log_density(inputs)) - density
+
+    def parameters(self, draws: Draws) -> Parameters:
+        """Give the total's parameters, with the mean and sd of its location."""
+        shifts = self._conditional.at(draws)
+        given, slopes = self._location.at(shifts)
+        total = self._total_at(given, 0.0)
+        slope = self._total_at(given, slopes)["location"] - total["location"]
+        mean, sd = self._shift_moments(shifts, total, slope)
+        return total | {
+            "location": total["location"] + slope * mean,
+            "sd": np.abs(slope) * sd,
+            "given_total": self._given_total(self.target.inputs_at(draws), total),
+        }
+
+    def holds(self) -> bool:
+        """Say whether the total's location is linear in the shift, and the total sufficient."""
+        draws = self._conditional.joint.reference
+        shifts, claimed = self._conditional.at(draws), self.parameters(draws)
+        given, slopes = self._location.at(shifts)
+        for z in (-3, 3):
+            t = shifts.mean + z * shifts.sd
+            total = self._total_at(given, slopes * t[:, self._conditional.effect_of[0]])
+            inputs = self._inputs(draws)(shifts.node_value(t[None]))[0]
+            distance = np.abs(total["location"] - claimed["location"])
+            rest = self._given_total(inputs, total)
+            linear = np.allclose(distance, abs(z) * claimed["sd"], 0, _TOTAL_TOLERANCE)
+            if not linear or not np.allclose(rest, claimed["given_total"], 0, _TOTAL_TOLERANCE):
+                return False
+        return True
+
+    def tails(self, arrays: Arrays, units: Any) -> tuple[Tails, NDArray]:
+        """Give the total's tails, and the joint density of the group."""
+        tails, density = super().tails(arrays, units)
+        return tails, density + arrays["given_total"]

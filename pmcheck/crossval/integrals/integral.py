@@ -39,11 +39,12 @@ class Integral(ABC):
 class Eager(Integral):
     """An integral that does all its work in the first pass, and gives the arrays in `NAMES`."""
 
-    NAMES = ("less", "density", "greater", "joint", "replicate")
+    NAMES = ("less", "density", "greater", "joint", "replicate")  # "joint" only if it differs
 
     def tails(self, arrays: Arrays, units: Any) -> tuple[Tails, NDArray]:
         """Give back what `prepare` found."""
-        return Tails(arrays["less"], arrays["density"], arrays["greater"]), arrays["joint"]
+        tails = Tails(arrays["less"], arrays["density"], arrays["greater"])
+        return tails, arrays.get("joint", tails.density)
 
     def replicates(self, arrays: Arrays, picks: NDArray, rng: np.random.Generator) -> NDArray:
         """Give the replicates that `prepare` drew."""

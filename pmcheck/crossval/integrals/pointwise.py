@@ -1,5 +1,6 @@
 """The general integrals: evaluate the model's own graphs at several shifts of each effect."""
 
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pmcheck.numerics.scatter import add_up
 from pmcheck.numerics.weights import log_sum
 
 _FEWEST, _MOST_TO_START, _MOST = 32, 256, 2048  # intervals of the trapezoid rule
+_GIVING_UP = 512  # a unit that fails with this many, at a reference draw, is not tried again
 # Halving the step about squares the error, so agreement to this means an error near 1e-5 or less.
 _AGREEMENT = 3e-3
 _FAILURE = 3e-2  # with a larger gap at the finest rule, there is no result
@@ -27,18 +29,16 @@ _LOG_DENSITY_FLOOR = -1e6  # finite, so that a unit's own part can be subtracted
 _POINT_ELEMENTS, _GRID_ELEMENTS = 2**18, 2**20  # held at a time
 
 
-def values_at(
-    held_out: HeldOut,
-    target: Likelihood,
-    inputs: Inputs,
-    rows: int,
-    rng: np.random.Generator,
-    units: Any,
+def log_noise_of(target: Likelihood) -> float:
+    """Give the log tail below which a likelihood's tails are rounding noise."""
+    return _LOG_NOISY_TAIL if target.family.tail_error > _EXACT else -np.inf
+
+
+def _simulate(
+    held_out: HeldOut, target: Likelihood, inputs: Inputs, rows: int, rng: np.random.Generator
 ) -> NDArray:
-    """Give the arrays of `Eager.NAMES` at some values of the inputs: (5, rows, units)."""
-    simulated = held_out.by_unit(target.family.simulate_at(inputs, rng, rows))[:, units]
-    tails, joint = held_out.tails(target, inputs, simulated, units)
-    return np.stack(np.broadcast_arrays(*tails, joint, simulated))
+    """Give a new value of what is predicted: (rows, units)."""
+    return held_out.by_unit(target.family.simulate_at(inputs, rng, rows))
 
 
 class AsDrawn(Eager):
@@ -50,8 +50,9 @@ class AsDrawn(Eager):
     def prepare(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
         """Give the tails and a replicate."""
         inputs = self._target.inputs_at(draws)
-        values = values_at(self._held_out, self._target, inputs, count_draws(draws), rng, units)
-        return dict(zip(self.NAMES, values, strict=True))
+        new = _simulate(self._held_out, self._target, inputs, count_draws(draws), rng)[:, units]
+        tails, joint = self._held_out.tails(self._target, inputs, new, units)
+        return dict(zip(self.NAMES, np.broadcast_arrays(*tails, joint, new), strict=True))
 
 
 class Pointwise(Eager):
@@ -88,16 +89,19 @@ class Pointwise(Eager):
         units: Any,
         rng: np.random.Generator,
     ) -> tuple[NDArray, NDArray]:
-        """Give the values, (5, points, draws, units), and log weights, (points, draws, units)."""
+        """Give the values, (4, points, draws, units), and log weights, (points, draws, units)."""
         points, rows, effects = t.shape
         inputs = inputs_by_node(shifts.node_value(t))
         log_weights = log_weights[..., self._effect[units]]
         if self._shared:
             log_weights += self._staying(inputs, effects, units).reshape(log_weights.shape)
-        values = values_at(self._held_out, self._target, inputs[0], points * rows, rng, units)
-        values = values.reshape(len(values), *log_weights.shape)
+        new = np.zeros(0)
+        if self._held_out.is_simulated(self._target):
+            new = _simulate(self._held_out, self._target, inputs[0], points * rows, rng)[:, units]
+        tails, joint = self._held_out.tails(self._target, inputs[0], new, units)
+        values = np.stack(np.broadcast_arrays(*tails, joint)).reshape(4, *log_weights.shape)
         invalid = np.isnan(values[3])  # a point at which the model has no density
-        values[:4, invalid], log_weights[invalid] = -np.inf, -np.inf
+        values[:, invalid], log_weights[invalid] = -np.inf, -np.inf
         return values, log_weights
 
     def _average(
@@ -107,7 +111,7 @@ class Pointwise(Eager):
         inputs_by_node, rows = self._inputs(shifts.draws), t.shape[1]
         shape = rows, len(self._effect[units])
         sums = np.full((2, 5, *shape), -np.inf)  # even and odd points; the last is the weights' sum
-        best_score, replicate = np.full(shape, -np.inf), np.full(shape, np.nan)
+        best_score, chosen = np.full(shape, -np.inf), np.zeros(shape, int)
         pairs_at_a_time = max(_POINT_ELEMENTS // (2 * rows * self._target.size), 1)
         for part in slices(len(t), 2 * pairs_at_a_time):
             values, weights = self._evaluate(
@@ -115,17 +119,33 @@ class Pointwise(Eager):
             )
             for parity in range(min(2, len(weights))):
                 some = weights[parity::2]
-                logs = np.concatenate([values[:4, parity::2] + some, some[None]])
+                logs = np.concatenate([values[:, parity::2] + some, some[None]])
                 sums[parity] = np.logaddexp(sums[parity], log_sum(logs, 1))
-            # One point's replicate is kept, with probability in proportion to its weight.
+            # One point is chosen for the replicate, with probability in proportion to its weight.
             scores = weights + rng.gumbel(size=(len(weights), rows, 1))
-            score, point = scores.max(axis=0), scores.argmax(axis=0)
-            candidate = np.take_along_axis(values[4], point[None], 0)[0]
-            replicate = np.where(score > best_score, candidate, replicate)
+            score = scores.max(axis=0)
+            chosen = np.where(score > best_score, part.start + scores.argmax(axis=0), chosen)
             best_score = np.fmax(score, best_score)
+        replicate = self._replicates(shifts, t, chosen, units, rng)
         with np.errstate(invalid="ignore"):
             both = np.logaddexp(*sums)
             return np.concatenate([both[:4] - both[4], replicate[None]]), sums[0, :4] - sums[0, 4]
+
+    def _replicates(
+        self, shifts: Shifts, t: NDArray, chosen: NDArray, units: Any, rng: np.random.Generator
+    ) -> NDArray:
+        """Simulate each unit at its chosen point. Units that share an effect may take turns."""
+        inputs_by_node, effect = self._inputs(shifts.draws), self._effect[units]
+        replicates, pending = np.empty(chosen.shape), np.ones(chosen.shape, bool)
+        while pending.any():
+            point = np.zeros(t.shape[1:], int)
+            rows, columns = np.nonzero(pending & (effect >= 0))
+            point[rows, effect[columns]] = chosen[rows, columns]
+            inputs = inputs_by_node(shifts.node_value(np.take_along_axis(t, point[None], 0)))[0]
+            new = _simulate(self._held_out, self._target, inputs, len(point), rng)[:, units]
+            served = pending & ((point[:, effect] == chosen) | (effect < 0))
+            replicates[served], pending[served] = new[served], False
+        return replicates
 
 
 class MonteCarlo(Pointwise):
@@ -156,16 +176,33 @@ class Quadrature(Pointwise):
 
     relative_error = 1e-5
 
-    def __init__(self, target: Likelihood, conditional: Conditional, held_out: HeldOut) -> None:
+    def __init__(
+        self, target: Likelihood, conditional: Conditional, held_out: HeldOut, units: Any = ALL
+    ) -> None:
         super().__init__(target, conditional, held_out)
-        # Each chunk starts from the number of intervals that serves most reference draws.
-        self._intervals, rng = _FEWEST, np.random.default_rng(0)
-        draws = take_draws(conditional.joint.reference, slice(None, None, 4))
-        while self._intervals < _MOST_TO_START:
-            gap = self._integrate(draws, rng, ALL, self._intervals)[1]
-            if not np.median(gap.max(axis=1)) > _AGREEMENT:
-                break
-            self._intervals += self._intervals // 4 * 2  # by half, and still even
+        self._units, self._planning = units, Lock()
+        self._plan: tuple[int, NDArray] | None = None
+
+    def _planned(self) -> tuple[int, NDArray]:
+        """Give the intervals that serve most reference draws, and mark the hopeless (units,)."""
+        with self._planning:
+            if self._plan is None:
+                self._plan = self._try_reference_draws()
+        return self._plan
+
+    def _try_reference_draws(self) -> tuple[int, NDArray]:
+        draws = take_draws(self._conditional.joint.reference, slice(None, None, 4))
+        rng, units = np.random.default_rng(0), np.arange(len(self._effect))[self._units]
+        hopeless, intervals = np.zeros(len(self._effect), bool), _FEWEST
+        gap = self._integrate(draws, rng, units, intervals)[1]
+        hard = units[gap.max(axis=0) > _FAILURE]
+        if len(hard):
+            hopeless[hard] = self._integrate(draws, rng, hard, _GIVING_UP)[1].max(axis=0) > _FAILURE
+        hopeful = ~hopeless[units]
+        while intervals < _MOST_TO_START and np.median((gap * hopeful).max(axis=1)) > _AGREEMENT:
+            intervals += intervals // 4 * 2  # by half, and still even
+            gap = self._integrate(draws, rng, units, intervals)[1]
+        return intervals, hopeless
 
     def _integrate(
         self, draws: Draws, rng: np.random.Generator, units: Any, intervals: int
@@ -180,21 +217,24 @@ class Quadrature(Pointwise):
             gap[:] = 0
         elif self._held_out.is_simulated(self._target):
             gap[:3] = 0
-        elif self._target.family.tail_error > _EXACT:
-            gap[:3][values[:3] < _LOG_NOISY_TAIL] = 0
+        else:
+            gap[:3][values[:3] < log_noise_of(self._target)] = 0
         return values, gap.max(axis=0)
 
     def prepare(self, draws: Draws, rng: np.random.Generator, units: Any = ALL) -> Arrays:
         """Give the tails and a replicate. A draw at which the rules disagree gets a finer one."""
-        values = np.empty((len(self.NAMES), count_draws(draws), len(self._effect[units])))
-        gap, intervals = np.empty(values.shape[1:]), self._intervals
-        pending = np.arange(len(gap))
-        while len(pending) and intervals <= _MOST:
+        (intervals, hopeless), units = self._planned(), np.arange(len(self._effect))[units]
+        values = np.full((len(self.NAMES), count_draws(draws), len(units)), np.nan)
+        gap = np.where(hopeless[units], 0, np.full(values.shape[1:], np.inf))
+        while intervals <= _MOST and (gap > _AGREEMENT).any():
+            pending = np.flatnonzero((gap > _AGREEMENT).any(axis=1))
             for part in slices(len(pending), _GRID_ELEMENTS // (intervals * self._target.size)):
                 rows = pending[part]
-                some = take_draws(draws, rows)
-                values[:, rows], gap[rows] = self._integrate(some, rng, units, intervals)
-            pending, intervals = np.flatnonzero(gap.max(axis=1) > _AGREEMENT), 2 * intervals
+                columns = np.flatnonzero((gap[rows] > _AGREEMENT).any(axis=0))
+                some = ALL if len(columns) == len(self._effect) else units[columns]
+                found = self._integrate(take_draws(draws, rows), rng, some, intervals)
+                values[:, rows[:, None], columns], gap[rows[:, None], columns] = found
+            intervals *= 2
         values[:, gap > _FAILURE] = np.nan
         return dict(zip(self.NAMES, values, strict=True))
 
@@ -206,7 +246,7 @@ class Quadrature(Pointwise):
         shifts = self._conditional.at(draws)
         if not self._shared:
             return shifts.move(effect, shifts.sample(1, rng)[0, :, effect])
-        t, prior = shifts.grid(2 * self._intervals)
+        t, prior = shifts.grid(2 * self._planned()[0])
         prior, inputs_by_node = prior + shifts.log_prior(t), self._inputs(draws)
         parts = slices(len(t), _POINT_ELEMENTS // (count_draws(draws) * self._target.size))
         log_weights = np.concatenate(

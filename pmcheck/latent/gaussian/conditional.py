@@ -41,6 +41,12 @@ class Gaussian(Conditional):
         """Find the conditionals at some draws."""
         return NormalShifts(self, draws, self._moments(draws))
 
+    @property
+    def has_hyperparameters(self) -> bool:
+        """Say whether the standard deviations differ between draws."""
+        sd = self.at(self.joint.reference).sd
+        return not np.allclose(sd, sd[0], rtol=1e-6, atol=0)
+
     def frees(self, value: Variable) -> bool:
         """Say whether a value acts only through predictors that a shift can move anywhere."""
         all_shift = bool((self.effect_of[0] >= 0).all())

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Variable
 from pytensor.tensor import TensorType
 
-from pmcheck.graph.draws import Draws, take_draws
+from pmcheck.graph.draws import Draws, spread_of, take_draws
 from pmcheck.graph.traverse import downstream, is_real, upstream
 from pmcheck.latent.conditional import Block
 from pmcheck.latent.dependence import Trial, effects_of_observations
@@ -156,6 +156,16 @@ class LatentVector:
             by = np.outer([0, 0.7], self.scale * probe(self.size, seed=-row))
             trials.append(Trial(draw, *np.split(self._node(self.shift(draw, by))[0], 2)))
         return effects_of_observations(self.joint, self.node, effect, trials)
+
+    def elements_of_observations(self) -> NDArray | None:
+        """Give the one element of the node behind each of the target's observations, or None."""
+        drawn, trials = self._node(self.joint.reference)[0], []
+        for row in (0, -1):
+            draw, before = take_draws(self.joint.reference, [row]), drawn[[row]]
+            step = spread_of(drawn) * probe(before.size, seed=-row)
+            trials.append(Trial(draw, before, before + step.reshape(before.shape)))
+        found = effects_of_observations(self.joint, self.node, np.arange(drawn[0].size), trials)
+        return None if found is None else found[0]
 
 
 def first_elements(effect: NDArray) -> NDArray:

@@ -1,0 +1,236 @@
+"""Integrals over a normal effect, with each observation's likelihood read from a table.
+
+An observation's log tails and log density are smooth in its predictor x, so they are tabulated
+once and interpolated for every draw. One grid for an effect then serves all its observations: with
+W(t) the conditional times the likelihood of them all, leaving out observation i gives the weight
+W(t) / p(y_i | t).
+
+The kernels stay in one file because Numba's cache notices changes only in a function's own file.
+"""
+
+from math import copysign, exp, inf, isnan, log, nan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint64 as uint
+from numpy.typing import NDArray
+
+from pmcheck.numerics.jit import inlined_kernel, summing_kernel
+
+LESS, DENSITY, GREATER = range(3)
+_SIXTH = 1 / 6
+LOG_FLOOR = -1e4  # stands for the log of zero in a table
+_MOST_POINTS = 512
+_NEGLIGIBLE = 14.0  # the grid ends where every term is this far below its peak, in logs
+_PRIOR_REACH = 5.5  # standard deviations, searched where there may be a second mode
+# Halving the step about squares the error, so agreement to this means an error near 1e-5 or less.
+_AGREEMENT = 3e-3
+_LONGEST_STEP = 0.85  # in standard deviations; a normal curve just passes that test
+_SHORTEN, _LENGTHEN = 0.7, 1.03  # the step, after a failure and after a success
+_OVERSHOOT = 0.1  # that an interpolated log may have over its neighbours; more is due to a cliff
+
+
+class Table(NamedTuple):
+    """Each observation's logs on a grid that is even in asinh((x - centre) / width).
+
+    The second axis of ``logs`` runs over the values of the likelihood's other parameters.
+    """
+
+    logs: NDArray  # (observations, settings, points, 3), in single precision
+    centre: NDArray  # this and the rest: (observations,)
+    width: NDArray
+    reach: NDArray  # the grid runs from minus this to plus this
+    curvature: NDArray  # of the log density, near the centre
+    concave: NDArray  # whether the log density has no second mode
+    has_mass: NDArray
+
+
+def grid_of(centre: NDArray, width: NDArray, reach: NDArray, points: int) -> NDArray:
+    """Give the (points, ...) values of x at which a table holds the logs."""
+    return centre + width * np.sinh(np.linspace(-1, 1, points)[:, None] * reach)
+
+
+def cubic_weights(position: NDArray, points: int) -> tuple[NDArray, NDArray]:
+    """Give the (n, 4) grid points and weights that interpolate at (n,) fractional positions."""
+    first = np.clip(np.floor(position).astype(np.int64) - 1, 0, points - 4)
+    a, b, c, d = (position - first - k for k in range(4))
+    weights = np.stack([-b * c * d / 6, a * c * d / 2, -a * b * d / 2, a * b * c / 6], axis=1)
+    return first[:, None] + np.arange(4), weights
+
+
+@inlined_kernel
+def _look_up(
+    logs: NDArray, i: int, position: float, settings: NDArray, shares: NDArray, draw: int
+) -> tuple[float, float, float]:
+    """Interpolate observation i's three logs: cubically in x, and by ``shares`` of ``settings``."""
+    # Unsigned indices need no check for wrapping. Beyond the table, the weights are NaN.
+    inside = 1 <= position < logs.shape[2] - 2
+    whole = int(position) if inside else 1
+    k0, k1, k2, k3 = uint(whole - 1), uint(whole), uint(whole + 1), uint(whole + 2)
+    b = position - whole if inside else nan
+    a, c, d = b + 1, b - 1, b - 2
+    w0, w1, w2, w3 = b * c * d * -_SIXTH, a * c * d * 0.5, a * b * d * -0.5, a * b * c * _SIXTH
+    less = density = greater = 0.0
+    top_less = top_density = top_greater = np.float32(LOG_FLOOR)
+    f, j = logs, uint(i)
+    for q in range(settings.shape[1]):
+        s, share = uint(settings[uint(draw), q]), shares[uint(draw), q]
+        left, right = f[j, s, k1, 0], f[j, s, k2, 0]
+        less += share * (w0 * f[j, s, k0, 0] + w1 * left + w2 * right + w3 * f[j, s, k3, 0])
+        top_less = max(top_less, max(left, right))
+        left, right = f[j, s, k1, 1], f[j, s, k2, 1]
+        density += share * (w0 * f[j, s, k0, 1] + w1 * left + w2 * right + w3 * f[j, s, k3, 1])
+        top_density = max(top_density, max(left, right))
+        left, right = f[j, s, k1, 2], f[j, s, k2, 2]
+        greater += share * (w0 * f[j, s, k0, 2] + w1 * left + w2 * right + w3 * f[j, s, k3, 2])
+        top_greater = max(top_greater, max(left, right))
+    if isnan(less + density + greater):
+        return nan, nan, nan
+    return (
+        min(less, top_less + _OVERSHOOT),
+        min(density, top_density + _OVERSHOOT),
+        min(greater, top_greater + _OVERSHOOT),
+    )
+
+
+@summing_kernel
+def integrate_effects(
+    table: Table,
+    members: NDArray,
+    starts: NDArray,
+    x: NDArray,
+    slope: NDArray,
+    mean: NDArray,
+    sd: NDArray,
+    settings: NDArray,
+    shares: NDArray,
+    uniform: NDArray,
+    log_noise: float,
+) -> NDArray:
+    """Give each observation's leave-one-out logs at each draw, and a shift drawn without it.
+
+    The grid starts at the drawn value, t = 0, and is walked each way until nothing matters. Its
+    step is shortened until the trapezoid rule agrees with that on every other point.
+
+    Parameters
+    ----------
+    members, starts
+        ``members[starts[e] : starts[e + 1]]`` are the observations of effect e.
+    x, slope, uniform : (draws, observations)
+        The predictor as drawn, its slope in the effect's shift, and numbers in (0, 1).
+    mean, sd : (draws, effects)
+        Of the shift.
+    settings, shares : (draws, terms)
+        Interpolate over the table's second axis.
+    log_noise
+        A tail below it is rounding noise, and need not converge.
+
+    Returns
+    -------
+    array of shape (4, draws, observations)
+        The logs of P(Y < y), the density and P(Y > y); and the shift. NaN where it failed.
+    """
+    out = np.full((4, *x.shape), nan)
+    most = np.max(starts[1:] - starts[:-1])
+    logs, has_mass, half = table.logs, table.has_mass, (table.logs.shape[2] - 1) / 2
+    # For each member: (x - centre) / width as drawn, its slope in t, and grid points to an asinh.
+    drawn, rate, stretch = np.empty(most), np.empty(most), np.empty(most)
+    terms = np.empty((_MOST_POINTS, most, 3))  # log weight times: P(Y < y), one, P(Y > y)
+    peaks = np.empty((most, 3))
+    shifts, joint = np.empty(_MOST_POINTS), np.empty(_MOST_POINTS)
+    even, weights = np.empty(_MOST_POINTS), np.empty(_MOST_POINTS)
+
+    for effect in range(len(starts) - 1):
+        first, size = starts[effect], starts[effect + 1] - starts[effect]
+        may_have_modes = False
+        for m in range(size):
+            may_have_modes |= size > 1 and not table.concave[members[first + m]]
+        ratio = _LONGEST_STEP
+        for draw in range(len(x) if size else 0):
+            centre, spread = mean[draw, effect], sd[draw, effect]
+            precision = 1 / spread**2
+            for m in range(size):
+                i = members[first + m]
+                precision += slope[draw, i] ** 2 * table.curvature[i]
+                drawn[m] = (x[draw, i] - table.centre[i]) / table.width[i]
+                rate[m], stretch[m] = slope[draw, i] / table.width[i], half / table.reach[i]
+
+            while True:
+                # Walk the grid.
+                step, count, peak, failed = ratio / sqrt(precision), 0, -inf, False
+                peaks[:size] = -inf
+                for direction in (1, -1):
+                    k = 0 if direction > 0 else 1
+                    while not failed:
+                        t = direction * k * step
+                        z = (t - centre) / spread
+                        total = -0.5 * z * z
+                        for m in range(size):
+                            v = drawn[m] + rate[m] * t
+                            asinh = copysign(log(abs(v) + sqrt(v * v + 1)), v)
+                            i, position = members[first + m], half + stretch[m] * asinh
+                            found = _look_up(logs, i, position, settings, shares, draw)
+                            terms[count, m, LESS] = found[LESS]
+                            terms[count, m, DENSITY] = found[DENSITY]
+                            terms[count, m, GREATER] = found[GREATER]
+                            total += found[DENSITY]
+                        peak = max(peak, total)
+                        matters = total > peak - _NEGLIGIBLE
+                        for m in range(size):
+                            weight = total - terms[count, m, DENSITY]
+                            for side in (LESS, GREATER):
+                                term = terms[count, m, side] = terms[count, m, side] + weight
+                                peaks[m, side] = max(peaks[m, side], term)
+                                matters |= term > peaks[m, side] - _NEGLIGIBLE
+                        shifts[count], joint[count], even[count] = t, total, 1 - k % 2
+                        count, k = count + 1, k + 1
+                        failed = isnan(total) or count == _MOST_POINTS
+                        if not matters and not (may_have_modes and direction * z < _PRIOR_REACH):
+                            break
+                if failed:
+                    for m in range(size):
+                        out[:, draw, members[first + m]] = nan
+                    ratio = _LONGEST_STEP
+                    break
+
+                # Add up, and compare with the sums over the even points.
+                mass = coarse = 0.0
+                for p in range(count):
+                    joint[p] = exp(joint[p] - peak)
+                    mass += joint[p]
+                    coarse += joint[p] * even[p]
+                agrees = abs(2 * coarse - mass) <= _AGREEMENT * mass
+                for m in range(size if agrees else 0):
+                    i = members[first + m]
+                    top = max(peaks[m, LESS], peaks[m, GREATER], peak if has_mass[i] else -inf)
+                    less_scale, greater_scale = (
+                        exp(peaks[m, LESS] - top),
+                        exp(peaks[m, GREATER] - top),
+                    )
+                    mass_scale = exp(peak - top) if has_mass[i] else 0.0
+                    less = greater = coarse_less = coarse_greater = whole = 0.0
+                    for p in range(count):
+                        a = exp(terms[p, m, LESS] - peaks[m, LESS])
+                        b = exp(terms[p, m, GREATER] - peaks[m, GREATER])
+                        less, coarse_less = less + a, coarse_less + a * even[p]
+                        greater, coarse_greater = greater + b, coarse_greater + b * even[p]
+                        # The three probabilities sum to one, so their terms sum to the weight.
+                        whole += a * less_scale + b * greater_scale + joint[p] * mass_scale
+                        weights[p] = whole
+                    norm = top + log(whole)
+                    out[LESS, draw, i] = peaks[m, LESS] + log(less) - norm
+                    out[DENSITY, draw, i] = peak + log(mass) - norm
+                    out[GREATER, draw, i] = peaks[m, GREATER] + log(greater) - norm
+                    if out[LESS, draw, i] > log_noise:
+                        agrees &= abs(2 * coarse_less - less) <= _AGREEMENT * less
+                    if out[GREATER, draw, i] > log_noise:
+                        agrees &= abs(2 * coarse_greater - greater) <= _AGREEMENT * greater
+                    p = 0
+                    while p < count - 1 and weights[p] < uniform[draw, i] * whole:
+                        p += 1
+                    out[3, draw, i] = shifts[p]
+                if agrees:
+                    ratio = min(ratio * _LENGTHEN, _LONGEST_STEP)
+                    break
+                ratio *= _SHORTEN
+    return out
