@@ -100,9 +100,12 @@ def _grand_total(values: np.ndarray, row: np.ndarray, scale: Scale) -> Finding |
     parts = values.sum(axis=0) - total
     if parts[ROWS] < 2:
         return None
-    # The more areas there are, the rarer it is for one to be as large as all the others.
-    luck = float(scale.luck(total, parts)) / min(parts[ROWS], _SURE_PARTS) ** 2
-    exact = abs(total[SIZE] - parts[SIZE]) <= EXACT * total[SIZE]
+    luck = float(scale.luck(total, parts))
+    miss = abs(total[SIZE] - parts[SIZE])
+    exact = miss <= EXACT * total[SIZE]
+    if exact or scale.size_step < 1:
+        # The more areas there are, the rarer it is for one to be as large as all the others.
+        luck /= min(parts[ROWS], _SURE_PARTS) ** 2
     if exact and np.count_nonzero(values[:, SIZE]) > _SURE_PARTS and np.isfinite(luck):
         luck = min(luck, CERTAIN)
     return Finding(row, luck, Basis.LEVEL, total)

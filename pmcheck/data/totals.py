@@ -121,12 +121,7 @@ class Search:
                 for finding in pending:
                     self._take(finding)
                 pending = []
-                # Several rows may be two levels at once, but one row holds everyone once.
-                if (
-                    self.whole is not None
-                    and self.whole[ROWS] == 1
-                    and not self._exceeds(self.whole)
-                ):
+                if self._is_one_row(self.whole) and not self._exceeds(np.asarray(self.whole)):
                     break
         return [row for finding in pending for row in finding.rows]
 
@@ -158,11 +153,12 @@ class Search:
                     yield replace(found, rows=rows[found.rows])
                 elif self.scale.contains(self.values[outer[-1]], np.asarray(found.whole)):
                     luck = found.luck
-                    if not self._encloses(outer[-1], np.asarray(found.whole)):
+                    plain = all(self._encloses(row, np.asarray(found.whole)) for row in outer)
+                    if not plain or len(found.rows) > 1:
                         luck *= _SET_ASIDE_TRIES
                     yield replace(found, rows=rows[found.rows], luck=luck, outer=outer)
             sizes = self.values[rows, SIZE]
-            if sizes.max() * _FAR_LARGER < sizes.sum():
+            if sizes.max() * _FAR_LARGER < sizes.sum() or self._is_one_row(self.whole):
                 break
             outer, rows = (*outer, int(rows[sizes.argmax()])), np.delete(rows, sizes.argmax())
 
@@ -205,9 +201,15 @@ class Search:
 
     def _encloses(self, row: int, whole: np.ndarray) -> bool:
         """Tell whether a row is a total again, or too large or plainly labelled to be a city."""
-        ratios = self.values[row, [SIZE, LOW]] / np.maximum(whole[[SIZE, LOW]], 1)
+        more_people = self.values[row, SIZE] >= _FAR_LARGER * whole[SIZE] > 0
+        more_cases = self.values[row, LOW] >= _FAR_LARGER * whole[HIGH] > 0 and not whole[OPEN]
         same = np.isfinite(self.scale.luck(self.values[row], whole))
-        return bool(ratios.max() >= _FAR_LARGER or same) or self._is_marked(row)
+        return bool(more_people or more_cases or same) or self._is_marked(row)
+
+    @staticmethod
+    def _is_one_row(whole: np.ndarray | None) -> bool:
+        """Tell whether a sum surely holds everyone once. Several rows may be two levels."""
+        return whole is not None and bool(whole[ROWS] == 1)
 
     def _exceeds(self, whole: np.ndarray) -> bool:
         """Tell whether the rows that are left hold more than everything."""
@@ -368,4 +370,5 @@ def _preference(finding: Finding) -> tuple[float, ...]:
     if finding.whole is not None and finding.luck <= CERTAIN:
         # Sizes that differ only by rounding are a tie.
         size, rows = round(np.log2(finding.whole[SIZE]), 1), len(finding.rows)
-    return finding.luck > CERTAIN, finding.basis, size, rows, finding.luck
+    basis = max(finding.basis, Basis.SIZE) if finding.outer else finding.basis
+    return finding.luck > CERTAIN, basis, size, rows, finding.luck
