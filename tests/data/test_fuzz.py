@@ -20,8 +20,8 @@ SAMPLES = {
     '2,Bute,<5,2.25,7,b,1\n3,Coll,0,0.5,1,a,"1,4"\n4,Drum,12,9,3,b,3\nTotal,,15,13,,,\n',
     "people.csv": "Titel\nid;observed;n\n1;3;1.500\n2;4;2.250,5\n3;0;500\n4;1;9\n5;1;8\n6;2;7\n",
     "strata.csv": "id,age,y,n\n1,0,1,100\n1,65,5,50\n2,0,3,300\n2,65,1,10\n",
-    "long.csv": "id,sex,y,n\na,f,<5,117\na,m,12 p,250\na,t,14,367\nb,f,*,301\nb,m,-,109\nb,t,3,410\n"
-    "z,f,5,418\nz,m,12,359\nz,t,17,777\n",
+    "long.csv": "id,sex,y,n\na,f,<5,117\na,m,12 p,250\na,t,14,367\nb,f,*,301\nb,m,-,109\n"
+    "b,t,3,410\nz,f,5,418\nz,m,12,359\nz,t,17,777\n",
     "cases.cas": "1 3 2020 m\n2 4 2020 f\n",
     "census.txt": '"A, X"\t0001\t"B, X"\t0002\n\t\t"C, X"\t0003\n"C, X"\t0003\t"D, X"\t0004\n',
     "edges.csv": "from,to,weight\n1,2,1\n1,3,1\n3,4,1\n",

@@ -1,6 +1,5 @@
 """Totals are found by their numbers, and areas that only look like totals stay."""
 
-import os
 import warnings
 
 import numpy as np
@@ -148,8 +147,8 @@ def test_a_dash_is_zero_only_where_the_total_proves_it(label):
 
 
 def test_planted_totals_strata_and_suppression():
-    """Each table is read rightly, or else refused or doubted aloud. PMCHECK_FUZZ sets how many."""
-    tried, right = int(os.environ.get("PMCHECK_FUZZ", 100)), 0
+    """Each table is read rightly, or else refused or doubted aloud."""
+    tried, right = 100, 0
     for seed in range(tried):
         case = publish(seed)
         try:
