@@ -6,6 +6,7 @@ import sys
 NAMES = [
     "accuracy",
     "speed",
+    "startup",
     "refits",
     "users",
     "builtin",

@@ -1,9 +1,8 @@
 """Time and memory on large maps. Each row runs in a process of its own. Linux only."""
 
-import multiprocessing
 import resource
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
+import time
 
 import h5netcdf
 import numpy as np
@@ -12,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 import pmcheck
+from benchmarks.beside import HERE, alone, checkouts
 from benchmarks.common import QUIET, Table, health, load, run, timed, unreliable
 from pmcheck.numerics.sparse import correlate
 from tests.maps import random_map
@@ -35,7 +35,9 @@ def peak():
 def analyse(name, spatial, **options):
     areas = simulate(name) if isinstance(name, int) else load(name)
     building, model = timed(lambda: pmcheck.disease_model(areas, spatial=spatial))
+    began = time.process_time()
     fitting, idata = timed(lambda: pmcheck.fit(model, random_seed=1, **options, **QUIET))
+    processor = time.process_time() - began
     checking, _ = timed(
         lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET)
     )
@@ -43,6 +45,7 @@ def analyse(name, spatial, **options):
         "model, s": building,
         "fit, s": fitting,
         "of which sampling, s": idata["posterior"].attrs["sampling_time"],
+        "fit's processor time, s": processor,
         "iIS, s": checking,
     }
     row = (
@@ -87,28 +90,34 @@ def from_file(n=10_000, draws=8000, cap=450):
     }
 
 
-def alone(function, *args, **kwargs):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args, **kwargs).result()
-
-
 def real():
     table = Table("Real maps, 4 chains of 1,000 draws")
-    for name in ("New York", "US counties"):
-        for spatial in ("car", "bym2"):
-            table.row(alone(analyse, name, spatial))
+    for code, checkout in checkouts().items():
+        for name in ("New York", "US counties"):
+            for spatial in ("car", "bym2"):
+                table.row({"code": code} | alone(checkout, analyse, name, spatial))
 
 
 def simulated():
     table = Table("Simulated maps, 2 chains of 200 draws after 200 of tuning")
-    for spatial in ("car", "bym2"):
-        for n in (3000, 30_000):
-            table.row(alone(analyse, n, spatial, draws=200, tune=200, chains=2))
+    for code, checkout in checkouts().items():
+        for spatial in ("car", "bym2"):
+            first = None
+            for n in (3000, 30_000):
+                row = alone(checkout, analyse, n, spatial, draws=200, tune=200, chains=2)
+                first = first or row["of which sampling, s"]
+                ratio = row["of which sampling, s"] / first
+                table.row({"code": code} | row | {"sampling, times that of 3,000": ratio})
+
+
+def largest():
+    row = alone(HERE, analyse, 100_000, "bym2", draws=50, tune=100, chains=2)
+    Table("100,000 simulated areas, 2 chains of 50 draws after 100 of tuning").row(row)
 
 
 def capped():
-    Table("A lazily opened posterior under a memory cap").row(alone(from_file))
+    Table("A lazily opened posterior under a memory cap").row(alone(HERE, from_file))
 
 
 if __name__ == "__main__":
-    run(real, simulated, capped)
+    run(real, simulated, largest, capped)

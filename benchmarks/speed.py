@@ -1,9 +1,4 @@
-"""P-values beside their peers, `fit` beside the centred model, and the demo."""
-
-import os
-import subprocess
-import sys
-import tempfile
+"""P-values beside their peers, and `fit` beside the centred model."""
 
 import arviz as az
 import numpy as np
@@ -89,19 +84,5 @@ def fits_and_pvalues():
         table.row({"call": name, "seconds": seconds, "times the first": seconds / ours})
 
 
-def demo():
-    with tempfile.TemporaryDirectory() as cache:
-        env = os.environ | {
-            "NUMBA_CACHE_DIR": f"{cache}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={cache}",
-        }
-        command = [sys.executable, "-m", "pmcheck", "demo"]
-        times = [
-            timed(lambda: subprocess.run(command, env=env, check=True, capture_output=True))[0]
-            for _ in range(2)
-        ]
-    Table("pmcheck demo").row({"first run, s": times[0], "second run, s": times[1]})
-
-
 if __name__ == "__main__":
-    run(fits_and_pvalues, demo)
+    run(fits_and_pvalues)

@@ -26,6 +26,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp, _logcdf, _logprob
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile import builders
 from pytensor.graph import Apply, Op, Variable, rewrite_graph
 from pytensor.tensor import subtensor
 
@@ -202,6 +203,14 @@ def scan_taps(op: Op) -> tuple[list[tuple[int, ...]], int] | None:
     if op.info.as_while or len(taps) + op.info.n_nit_sot != len(op.inner_outputs):
         return None
     return taps, op.info.n_nit_sot
+
+
+def builds_own_graph(op: Any) -> bool:
+    """Say whether an op's inner graph follows from its properties and inputs, as `logsumexp`'s.
+
+    Calling such an op on inputs of other lengths builds that graph anew.
+    """
+    return isinstance(op, getattr(builders, "SymbolicOp", ()))
 
 
 def jitted(function: Any) -> Any:

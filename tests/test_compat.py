@@ -1,14 +1,15 @@
 """Each private or undocumented thing that pmcheck uses. A failure here is a change upstream."""
 
-import dataclasses
+import ctypes
+import re
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from nutpie.compile_pymc import CompiledPyMCModel
 from scipy import stats
 
 from pmcheck import compat
@@ -122,9 +123,59 @@ def test_a_scan_gives_its_lags():
     assert compat.scan_taps(node_of(walk, "Scan").op) == ([(-1,)], 0), changed("PyTensor's Scan")
 
 
-def test_nutpie_models_have_a_start_and_a_density():
-    fields = {field.name for field in dataclasses.fields(CompiledPyMCModel)}
-    assert {"initial_point_func", "logp_func"} <= fields, changed("nutpie's compiled model")
+def test_a_model_lists_its_data():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Data("x", [1.0]), observed=[2.0])
+    found = {k: {n: x.item() for n, x in v.items()} for k, v in compat.model_data(model).items()}
+    expected = {"constant_data": {"x": 1}, "observed_data": {"y": 2}}
+    assert found == expected, changed("PyMC's gathering of data for ArviZ")
+
+
+def test_an_op_with_an_inner_graph_of_its_own_making_is_recognised():
+    x, message = pt.vector(shape=(3,)), changed("PyTensor's SymbolicOp")
+    assert not compat.builds_own_graph(pytensor.compile.builders.OpFromGraph([x], [x + 1])), message
+    op = pt.logsumexp(x).owner.op
+    assert compat.builds_own_graph(op) == hasattr(op, "fgraph"), message
+
+
+def test_a_numba_function_can_be_taken_out_of_pytensor():
+    x = pt.vector()
+    (doubled,) = compat.jitted(pytensor.function([x], [2 * x], mode="NUMBA"))(np.ones(1))
+    assert doubled == 2, changed("PyTensor's Numba linker")
+
+
+def test_compiled_code_can_be_stored_and_loaded():
+    message = changed("Numba's compiled functions")
+    with compat.unique_symbols():
+        first, code = compat.compile_callback(lambda x: x + 1, numba.int64(numba.int64))
+    assert re.search(r"v\d{20}", first.owner.fndesc.mangled_name), message
+    kind = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+    for callback in (first, compat.load_callback(code)):
+        assert kind(callback.address)(4) == 5, message
+    assert len(compat.processor()) == 3, message
+
+
+def test_nutpie_runs_on_c_functions_and_hands_over_each_draw():
+    def density(size, x, gradient, logp, table):
+        logp[0], gradient[0] = -((x[0] - table[0]) ** 2) / 2, table[0] - x[0]
+        return 0
+
+    def recorder(size, stored, x, out, seen):
+        seen[0] += 1
+        seen[int(seen[0])] = out[0] = x[0]
+        return 0
+
+    size, doubles = numba.uint64, numba.types.CPointer(numba.float64)
+    signatures = {density: [size, *[doubles] * 4], recorder: [size, size, *[doubles] * 3]}
+    callbacks = [compat.compile_callback(f, numba.int64(*x))[0] for f, x in signatures.items()]
+    mean, seen = np.array([7.0]), np.zeros(200)
+    options = {"draws": 30, "tune": 40, "seed": 1, "maxdepth": 6} | compat.exact_normal_option()
+    running = compat.start_chain(
+        1, (callbacks[0], mean), (callbacks[1], seen), lambda _: np.zeros(1), **options
+    )
+    statistics, message = compat.chain_statistics(running.wait()), changed("nutpie's interface")
+    assert seen[0] == 70 and statistics["tuning"].sum() == 40, message
+    np.testing.assert_allclose(statistics["logp"], -((seen[1:71] - 7) ** 2) / 2, err_msg=message)
 
 
 def test_arviz_prints_our_elpd():

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -36,16 +37,31 @@ def test_a_bad_fit_is_described_plainly(monkeypatch):
     assert len(caught) == 1 and "good" not in str(caught[0].message)
 
 
-def test_a_seed_gives_the_same_draws_freshly_compiled_and_from_the_cache(tmp_path):
+def test_a_second_process_compiles_nothing_and_gives_the_same_draws(tmp_path):
     script = """
-import pmcheck
-model = pmcheck.disease_model(pmcheck.load_dataset("scotland_lip"))
-idata = pmcheck.fit(model, draws=5, tune=50, chains=1, random_seed=1, progressbar=False)
-print(idata["posterior"]["tau2"].values.tolist())
+import numba.core.event, numpy as np, pmcheck
+from tests.maps import random_map
+options = dict(draws=20, random_seed=1, progressbar=False)
+with numba.core.event.install_recorder("numba:compile") as compilations:
+    model = pmcheck.disease_model(pmcheck.load_dataset("scotland_lip"))
+    idata = pmcheck.fit(model, tune=50, chains=2, **options)
+    print(idata["posterior"]["tau2"].values.tolist())
+    pmcheck.refit_pvalues(idata, units=[1], **options)
+    x = np.arange(3, 33)
+    areas = pmcheck.Areas(x, x, x + 0.5, random_map(30), covariates={"x": x})
+    pmcheck.fit(pmcheck.disease_model(areas), tune=50, **options)
+print(len(compilations.buffer))
 """
     env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
-    fresh, cached = (subprocess.check_output([sys.executable, "-c", script], env=env) for _ in "12")
-    assert fresh.startswith(b"[[") and fresh == cached
+    options = {"env": env, "cwd": Path(__file__).parents[1], "text": True}
+    fresh, cached = (
+        subprocess.check_output([sys.executable, "-c", script], **options).splitlines()
+        for _ in range(2)
+    )
+    assert fresh[0].startswith("[[") and fresh[0] == cached[0]
+    assert int(fresh[1]) > 0 and int(cached[1]) == 0
+    # One density served both maps and the refit. The other file is the keeper of draws.
+    assert len(list((tmp_path / "pmcheck").iterdir())) == 2
 
 
 def test_a_run_too_large_for_memory_is_refused_at_once(scotland, monkeypatch):

@@ -5,6 +5,7 @@ after their transforms, where NUTS moves.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
 from pmcheck.models.record import source_of
 from pmcheck.sampling.nuts import Nuts
+from pmcheck.sampling.paths import path_options
 from pmcheck.sampling.template import Template
 
 
@@ -105,12 +107,14 @@ class Density:
         self.shapes = {rv: array.shape[1:] for rv, array in zip(self.points, first, strict=True)}
         example |= dict(zip(self.points.values(), first, strict=True))
         self.backward = Program(list(backward.values()), example)
-        self._built_in = source_of(model) is not None
+        self._source = source_of(model)
 
     def template(self) -> Template:
         """Split the density into structure and data. A built-in model's serves any map."""
-        return Template(self.total, list(self.points.values()), self.switches, self._built_in)
+        any_size = self._source is not None
+        return Template(self.total, list(self.points.values()), self.switches, any_size)
 
     def compile(self) -> Nuts:
         """Give the sampler. Every unknown must be real."""
-        return Nuts(self.template(), list(self.shapes.values()), self._built_in)
+        options = partial(path_options, self._source)
+        return Nuts(self.template(), list(self.shapes.values()), options)

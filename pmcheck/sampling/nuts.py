@@ -21,9 +21,6 @@ from pmcheck.sampling.compiled import (
 from pmcheck.sampling.template import Template
 
 TARGET_ACCEPT = 0.9
-_LARGE = 500  # unknowns; with fewer, a field's scale is too uncertain to be near normal
-_LEAPFROG_STEP = 1.3  # that TARGET_ACCEPT gives on the built-in models, times size**0.25
-_LEAST_DEPTH = 6  # leaves room for a parameter that the data hardly settle
 _POLL_SECONDS = 0.2  # between looks at the progress, and at whether to stop
 
 
@@ -45,34 +42,20 @@ class Chains(NamedTuple):
     statistics: dict[str, NDArray]
 
 
-def _options_near_normal(size: int, target_accept: float) -> dict[str, Any]:
-    """Suit NUTS to a large posterior that is close to standard normal. It stays exact.
-
-    Steps that follow a standard normal exactly can be about three times as long as leapfrog's.
-
-    Leapfrog's are about ``1.3 / size**0.25`` long, and a path turns back after pi. A tree of twice
-    that many steps is so never needed, except by a chain that is still far from the posterior.
-    There longer trees gain little, and on a large map they would take most of the run.
-    """
-    if size < _LARGE:
-        return {}
-    options: dict[str, Any] = dict(compat.exact_normal_option())
-    if target_accept <= TARGET_ACCEPT:  # a higher target asks for shorter steps, and more of them
-        steps = math.pi / (_LEAPFROG_STEP / size**0.25)
-        options["maxdepth"] = max(math.ceil(math.log2(2 * steps)), _LEAST_DEPTH)
-    return options
-
-
 class Nuts:
     """NUTS for a template whose points have some ``shapes``. Threads may share it.
 
-    ``standardised`` says that transforms have made nearly all elements close to standard normal.
+    ``options`` gives further settings of nutpie, from the number of unknowns and the target
+    acceptance rate.
     """
 
     def __init__(
-        self, template: Template, shapes: Sequence[tuple[int, ...]], standardised: bool
+        self,
+        template: Template,
+        shapes: Sequence[tuple[int, ...]],
+        options: Callable[[int, float], dict[str, Any]],
     ) -> None:
-        self._template, self._shapes, self._standardised = template, list(shapes), standardised
+        self._template, self._shapes, self._options = template, list(shapes), options
         self._size = sum(math.prod(shape) for shape in shapes)
         self._density, self._recorder = compile_density(template), compile_recorder()
 
@@ -98,9 +81,7 @@ class Nuts:
             for chain in range(settings.chains)
         ]
         seeds = np.random.default_rng(seed).integers(2**62, size=settings.chains)
-        options: dict[str, Any] = {"target_accept": settings.target_accept}
-        if self._standardised:
-            options |= _options_near_normal(self._size, settings.target_accept)
+        options = self._options(self._size, settings.target_accept)
         ended = Event()
 
         def run_chain(chain: int) -> dict[str, NDArray]:
@@ -114,6 +95,7 @@ class Nuts:
                 seed=int(seeds[chain]),
                 draws=settings.draws,
                 tune=settings.tune,
+                target_accept=settings.target_accept,
                 **options,
             )
             while not ended.is_set():

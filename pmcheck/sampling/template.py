@@ -18,6 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, ScalarType
 from pytensor.tensor.type import DenseTensorType
 
+from pmcheck import compat
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.program import Program
 from pmcheck.graph.traverse import upstream
@@ -115,7 +116,11 @@ class Template:
                 new[variable] = variable
             else:
                 node = variable.owner
-                outputs = node.op.make_node(*(new[parent] for parent in node.inputs)).outputs
+                parents = [new[parent] for parent in node.inputs]
+                if compat.builds_own_graph(node.op):
+                    outputs = node.op(*parents, return_list=True)
+                else:
+                    outputs = node.op.make_node(*parents).outputs
                 new |= dict(zip(node.outputs, map(_as_before, node.outputs, outputs), strict=True))
         return Symbolic(points, arguments, new[self._total])
 
@@ -206,6 +211,13 @@ def _as_before(old: Variable, new: Variable) -> Variable:
     return pt.specify_broadcastable(new, *forgotten) if forgotten else new
 
 
+def _settled_by_properties(thing: Any) -> bool:
+    """Say whether something is an operation whose class and ``__props__`` say all that it does."""
+    if hasattr(thing, "fgraph"):
+        return compat.builds_own_graph(thing)
+    return isinstance(thing, ScalarOp) or (isinstance(thing, Op) and hasattr(thing, "__props__"))
+
+
 def _describe(thing: Any) -> Any:
     """Put an operation, or one of its properties, into words that are the same in any process."""
     if thing is None or isinstance(thing, str | int | float | np.generic | np.dtype):
@@ -220,13 +232,11 @@ def _describe(thing: Any) -> Any:
         return thing.__module__, thing.__qualname__
     kind = type(thing)
     package = kind.__module__.split(".")[0]
-    if package not in _KNOWN_PACKAGES or hasattr(thing, "fgraph"):
+    if package not in _KNOWN_PACKAGES:
         raise _Indescribable
     if isinstance(thing, Type):
         return _describe(kind), str(thing)
-    if not isinstance(thing, Op) or not (
-        hasattr(thing, "__props__") or isinstance(thing, ScalarOp)
-    ):
+    if not _settled_by_properties(thing):
         raise _Indescribable
     words = [_describe(getattr(thing, name)) for name in getattr(thing, "__props__", ())]
     words.append(getattr(thing, "can_be_replaced_by_ninf", None))  # of PyMC's parameter checks

@@ -13,6 +13,7 @@ from pmcheck import PmcheckError, PmcheckWarning
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
 from pmcheck.models.icar import LEVEL_SD, ScaledICAR
+from pmcheck.models.record import source_of
 from tests.maps import random_map
 
 RNG = np.random.default_rng(0)
@@ -142,7 +143,8 @@ def test_the_car_takes_a_batch_in_a_users_model():
 
 
 @pytest.mark.parametrize(
-    ("spatial", "name"), [("car", "s"), ("bym2", "s"), ("leroux", "s"), ("car", "beta")]
+    ("spatial", "name"),
+    [("car", "s"), ("bym2", "s"), ("bym2", "u"), ("icar", "s"), ("leroux", "s"), ("car", "beta")],
 )
 def test_transforms_invert_and_report_their_jacobian(spatial, name):
     model = pmcheck.disease_model(AREAS, spatial=spatial)
@@ -157,10 +159,45 @@ def test_transforms_invert_and_report_their_jacobian(spatial, name):
     assert jacobian[0] == pytest.approx(np.linalg.slogdet(values[1:] - values[0])[1])
 
 
-def test_a_refit_does_not_lean_on_the_count_that_it_lacks():
+@pytest.mark.parametrize(
+    ("spatial", "covariance"),
+    [
+        ("icar", 0.49 * icar_covariance()),
+        ("leroux", 0.49 * np.linalg.inv(0.6 * LAPLACIAN + 0.4 * np.eye(11))),
+    ],
+)
+def test_a_factored_field_is_standardised_by_its_approximate_posterior(spatial, covariance):
+    model = pmcheck.disease_model(AREAS, spatial=spatial)
+    graph, transform, z = graph_of(model), model.rvs_to_transforms[model["s"]], pt.vector()
+    draws = {v: np.asarray(POINT[v.name], float)[None] for v in graph.values.values()}
+    draws[z] = np.vstack([np.zeros(11), np.eye(11)])
+    value = transform.backward(z, *graph.dists[model["s"]].owner.inputs)
+    centre, *moved = Program([value], draws)(draws)[0]
+    information, estimate = transform.information, transform.estimate
+    exact = np.linalg.inv(np.linalg.inv(covariance) + np.diag(information))
+    root = moved - centre
+    np.testing.assert_allclose(centre, MEAN + exact @ (information * (estimate - MEAN)), atol=1e-7)
+    np.testing.assert_allclose(root.T @ root, exact, atol=1e-7)
+
+
+@pytest.mark.parametrize(("population", "expected"), [(0, 0), (400, 0), (np.nan, 0)])
+def test_an_area_without_a_rate_of_its_own_has_a_binomial_risk(population, expected):
+    areas = dataclasses.replace(
+        AREAS,
+        observed=np.r_[0, AREAS.observed[1:]],
+        expected=np.r_[expected, np.full(10, 8.0)],
+        population=np.r_[population, np.full(10, 400)],
+    )
+    source = source_of(pmcheck.disease_model(areas, spatial="iid", likelihood="binomial"))
+    odds = 3 * 8 / 392
+    np.testing.assert_allclose(source.relative_risk(np.full(11, np.log(3))), odds / (1 + odds) * 50)
+
+
+@pytest.mark.parametrize("spatial", ["car", "leroux"])
+def test_a_refit_does_not_lean_on_the_count_that_it_lacks(spatial):
     def held_out_backward(count):
         model = pmcheck.disease_model(
-            dataclasses.replace(AREAS, observed=np.r_[count, AREAS.observed[1:]])
+            dataclasses.replace(AREAS, observed=np.r_[count, AREAS.observed[1:]]), spatial=spatial
         )
         graph, transform = graph_of(model), model.rvs_to_transforms[model["s"]]
         transform = transform.keeping(pt.as_tensor(np.r_[0.0, np.ones(10)]))

@@ -1,0 +1,53 @@
+"""Suits the paths of NUTS to what is known of a built-in model's posterior. NUTS stays exact."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pmcheck import compat
+from pmcheck.models.record import Source
+from pmcheck.sampling.nuts import TARGET_ACCEPT
+
+_LARGE = 500  # unknowns; with fewer, a field's scale is too uncertain for it to be near normal
+_LEAPFROG_STEP = 1.3  # the step that TARGET_ACCEPT gives these models, times size**0.25
+_LOWEST_CAP = 6  # on a tree's depth; leaves room for a parameter that the data hardly settle
+_LARGE_COUNT = 50  # Poisson noise on the log scale is then below that of a typical field
+_RIDGE_DEPTH = 4  # one more doubling than a standardised field needs
+
+
+def path_options(source: Source | None, size: int, target_accept: float) -> dict[str, Any]:
+    """Give nutpie's settings for a model of ``size`` unknowns. A user's own model gets none."""
+    options: dict[str, Any] = {}
+    if source is not None and size >= _LARGE:
+        options |= _near_normal(size, target_accept)
+    if source is not None and _has_ridge(source):
+        options["mindepth"] = _RIDGE_DEPTH
+    return options
+
+
+def _near_normal(size: int, target_accept: float) -> dict[str, Any]:
+    """Give the settings for a posterior that the transforms have made close to standard normal.
+
+    Steps that follow a standard normal exactly can be about three times as long as leapfrog's.
+
+    Leapfrog's are about ``1.3 / size**0.25`` long, and a path turns back after pi. A tree of twice
+    that many steps is so never needed, except by a chain that is still far from the posterior.
+    There deeper trees gain little, and on a large map they would take most of the run.
+    """
+    options: dict[str, Any] = dict(compat.exact_normal_option())
+    if target_accept <= TARGET_ACCEPT:  # a higher target asks for shorter steps, and more of them
+        steps = math.pi / (_LEAPFROG_STEP / size**0.25)
+        options["maxdepth"] = max(math.ceil(math.log2(2 * steps)), _LOWEST_CAP)
+    return options
+
+
+def _has_ridge(source: Source) -> bool:
+    """Say whether the negative binomial's variance and a field's can trade along a narrow ridge.
+
+    Large counts settle the sum of the two, and not its parts. The field's many elements end a path
+    by turning back, long before it has gone along the ridge, so paths are made to go on.
+    """
+    if source.likelihood != "negative_binomial" or source.spatial in ("icar", "none"):
+        return False
+    return bool(np.median(source.areas.expected[source.counted]) >= _LARGE_COUNT)
