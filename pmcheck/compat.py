@@ -264,7 +264,7 @@ def compile_callback(function: Callable[..., int], signature: Any) -> tuple[Call
     from numba.core.compiler_lock import global_compiler_lock
 
     with global_compiler_lock:
-        compiler = CFunc(function, (signature.args, signature.return_type), {}, {})
+        compiler: Any = CFunc(function, (signature.args, signature.return_type), {}, {})
         result = compiler._compile_uncached()
         callback = _callback(result)
         if result.lifted or result.library.has_dynamic_globals:

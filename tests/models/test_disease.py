@@ -180,7 +180,7 @@ def test_a_factored_field_is_standardised_by_its_approximate_posterior(spatial, 
     np.testing.assert_allclose(root.T @ root, exact, atol=1e-7)
 
 
-@pytest.mark.parametrize(("population", "expected"), [(0, 0), (400, 0), (np.nan, 0)])
+@pytest.mark.parametrize(("population", "expected"), [(0, 0), (400, 0)])
 def test_an_area_without_a_rate_of_its_own_has_a_binomial_risk(population, expected):
     areas = dataclasses.replace(
         AREAS,

@@ -41,7 +41,7 @@ def test_code_compiled_for_one_map_gives_pymcs_density_on_another(model):
     rng, n = np.random.default_rng(0), 150
     expected = rng.gamma(2, 5, n)
     counts, x = rng.poisson(expected), {"x": rng.normal(size=n)}
-    areas = pmcheck.Areas(np.arange(n), counts, expected, random_map(n, islands=3), covariates=x)
+    areas = pmcheck.Areas(np.arange(n), counts, expected, random_map(n), covariates=x)
     other = pmcheck.disease_model(areas, spatial="bym2")
     density = density_of(other)
     template, scottish = density.template(), density_of(model).template()
@@ -133,17 +133,23 @@ def test_pymc_samples_the_model_too_and_lays_it_out_alike(model):
 
 
 @pytest.mark.skipif(find_spec("jax") is None, reason="JAX is optional")
-def test_jax_can_differentiate_the_transform():
+def test_jax_can_differentiate_the_kernels():
     script = """
-import jax, numpy as np, pmcheck, pytensor
-from pymc.sampling.jax import get_jaxified_logp
-model = pmcheck.disease_model(pmcheck.load_dataset("scotland_lip"), spatial="icar")
-point = dict(zip(model.value_vars, [[0.3], 0.1, -0.5, np.linspace(-1, 1, 56)]))
-found = jax.grad(get_jaxified_logp(model))([np.array(x) for x in point.values()])
-exact = model.dlogp().eval(point, mode=pytensor.compile.Mode("py", None))
-print(abs(np.hstack(found) - exact).max())
+import jax, numpy as np, pytensor, pytensor.tensor as pt
+from pymc.sampling.jax import get_jaxified_graph
+from pmcheck.models.kernels import Eliminate, Substitute
+from pmcheck.numerics.elimination import plan_elimination
+from tests.maps import random_map
+_, weights, pattern = plan_elimination(random_map(9))
+x, at = pt.vector(), np.linspace(0.5, 2, 9)
+shares, pivots, _, pull, _ = Eliminate()(weights, x, x**2, *pattern)
+total = Substitute()(shares, pull / pivots, *pattern[:2]).sum()
+function = get_jaxified_graph([x], [total])
+exact = pt.grad(total, x).eval({x: at}, mode=pytensor.compile.Mode("py", None))
+print(abs(jax.grad(lambda x: function(x)[0])(at) - exact).max())
 """
-    assert float(subprocess.check_output([sys.executable, "-c", script])) < 1e-8
+    root = Path(__file__).parents[2]
+    assert float(subprocess.check_output([sys.executable, "-c", script], cwd=root)) < 1e-10
 
 
 def test_the_screen_finds_the_elements_that_arviz_finds_worst():

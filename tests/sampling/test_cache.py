@@ -88,8 +88,8 @@ def test_keys_tell_structures_apart_and_ignore_data():
         lambda x, y: x[:1],
         lambda x, y: x * y + y,
         lambda x, y: x * y + y[::-1],
-        lambda x, y: pt.outer(x, y).max(axis=0),
-        lambda x, y: pt.outer(x, y).max(axis=1),
+        lambda x, y: (x[:, None] * y).max(axis=0),
+        lambda x, y: (x[:, None] * y).max(axis=1),
     ]
     keys = [template(structure).key for structure in structures]
     assert None not in keys and len(set(keys)) == len(structures)

@@ -23,7 +23,7 @@ def test_an_impossible_start_names_the_variable():
         (lambda x: pm.math.log(x - 5), None, r"log density .* for edge \(nan\)"),
         (lambda x: pm.math.log(x + 5), {"x": -5}, r"log density .* for edge \(-inf\)"),
         (lambda x: pm.math.sqrt(x), None, r"gradient .* for x\."),
-        (lambda x: 0 * x, None, r"no slope in x\."),
+        (lambda x: -(x**2), None, r"no slope in x\."),
     ],
 )
 def test_each_kind_of_bad_start_is_told_apart(potential, initvals, message):
