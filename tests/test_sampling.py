@@ -48,7 +48,7 @@ with numba.core.event.install_recorder("numba:compile") as compilations:
     print(idata["posterior"]["tau2"].values.tolist())
     pmcheck.refit_pvalues(idata, units=[1], **options)
     x = np.arange(3, 33)
-    areas = pmcheck.Areas(x, x, x + 0.5, random_map(30), covariates={"x": x})
+    areas = pmcheck.Areas(x, x, x + 1.5, random_map(30), covariates={"x": x})
     pmcheck.fit(pmcheck.disease_model(areas), tune=50, **options)
 print(len(compilations.buffer))
 """

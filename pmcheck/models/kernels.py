@@ -35,7 +35,7 @@ class Kernel(Op):
     def run(self, *inputs: NDArray) -> tuple[NDArray, ...]:
         """Run the kernel on NumPy arrays."""
         # Numba would compile again for each mix of strided and read-only arrays.
-        results = type(self).function(*(np.require(x, requirements="CW") for x in inputs))
+        results = type(self).function(*(np.require(x, requirements=["C", "W"]) for x in inputs))
         return results if len(self.outputs_like) > 1 else (results,)
 
     def perform(self, node: Apply, inputs: list[NDArray], outputs: list[Any]) -> None:
