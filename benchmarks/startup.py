@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+import time
 
 import numpy as np
 
@@ -49,21 +50,25 @@ def demo():
 def fit_leroux(seed):
     model = pmcheck.disease_model(load("Germany"), spatial="leroux")
     fit = pmcheck.fit  # imports the sampler
+    began = time.process_time()
     seconds, idata = timed(lambda: fit(model, random_seed=seed, **QUIET))
-    return health(idata, model)["ESS"], seconds
+    processor = time.process_time() - began
+    return health(idata, model)["ESS"], seconds, processor
 
 
 def leroux():
     table = Table("Leroux on Germany: the first fit of a process, median of three seeds")
     for name, checkout in checkouts().items():
         alone(checkout, fit_leroux, 0)  # fills the caches
-        ess, seconds = np.array([alone(checkout, fit_leroux, seed) for seed in (1, 2, 3)]).T
+        runs = [alone(checkout, fit_leroux, seed) for seed in (1, 2, 3)]
+        ess, seconds, processor = np.array(runs).T
         table.row(
             {
                 "code": name,
                 "least ESS": round(np.median(ess)),
                 "fit, s": np.median(seconds),
                 "least ESS a second": np.median(ess / seconds),
+                "a second of processor time": np.median(ess / processor),
             }
         )
 

@@ -303,11 +303,13 @@ def start_chain(
     density: tuple[Callback, NDArray],
     recorder: tuple[Callback, NDArray],
     start: Callable[[int], NDArray],
+    arrays: Any = None,
     **settings: Any,
 ) -> Any:
     """Start one nutpie chain in the background, on C functions that each come with a table.
 
     nutpie calls ``recorder`` once for each draw, warm-up included, and stores one number from it.
+    The chain keeps ``arrays``, to which the tables point, alive for as long as it runs.
     Pass what the result's ``wait`` gives to `chain_statistics`.
     """
     import nutpie
@@ -318,7 +320,7 @@ def start_chain(
             pass
 
         def _make_model(self, _: Any) -> Any:
-            lib, alive = nutpie._lib, (density, recorder)
+            lib, alive = nutpie._lib, (density, recorder, arrays)
             return lib.PyMcModel(
                 lib.LogpFunc(density[0].address, density[1].ctypes.data, alive),
                 lib.ExpandFunc(size, 1, recorder[0].address, recorder[1].ctypes.data, alive),

@@ -92,6 +92,7 @@ class Nuts:
                 (self._density, table),
                 (self._recorder, records[chain]),
                 start,
+                arrays=(arguments, points),
                 seed=int(seeds[chain]),
                 draws=settings.draws,
                 tune=settings.tune,
@@ -103,7 +104,7 @@ class Nuts:
                     return compat.chain_statistics(running.wait(timeout=_POLL_SECONDS))
                 except TimeoutError:
                     continue
-            running.cancel()  # returns once the chain has let go of the arrays
+            running.cancel()
             return {}
 
         with ThreadPoolExecutor(min(settings.cores, settings.chains)) as pool:

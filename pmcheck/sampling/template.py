@@ -121,8 +121,18 @@ class Template:
                     outputs = node.op(*parents, return_list=True)
                 else:
                     outputs = node.op.make_node(*parents).outputs
-                new |= dict(zip(node.outputs, map(_as_before, node.outputs, outputs), strict=True))
+                for old, output in zip(node.outputs, outputs, strict=True):
+                    new[old] = self._as_before(old, output)
         return Symbolic(points, arguments, new[self._total])
+
+    def _as_before(self, old: Variable, new: Variable) -> Variable:
+        """Restore the lengths that a rebuilt variable forgot when they became arguments."""
+        if not isinstance(old.type, DenseTensorType):
+            return new
+        lengths = self._shape(old)
+        if all(want in (None, have) for want, have in zip(lengths, new.type.shape, strict=True)):
+            return new
+        return pt.specify_shape(new, lengths)
 
     def _is_plain(self, source: Variable) -> bool:
         value = self._values[source]
@@ -199,16 +209,6 @@ def _first_of_equals(
 
 def _as_argument(source: Variable, rows: NDArray) -> NDArray:
     return np.asarray(rows[0], dtype=source.dtype, order="C")
-
-
-def _as_before(old: Variable, new: Variable) -> Variable:
-    """Restore the axes of length one that a rebuilt variable forgot, since they broadcast."""
-    if not isinstance(old.type, DenseTensorType):
-        return new
-    forgotten = [
-        axis for axis in range(old.ndim) if old.type.shape[axis] == 1 != new.type.shape[axis]
-    ]
-    return pt.specify_broadcastable(new, *forgotten) if forgotten else new
 
 
 def _settled_by_properties(thing: Any) -> bool:
