@@ -73,6 +73,8 @@ def fit(
     if not (sample_kwargs.get("idata_kwargs") or {}).get("include_transformed"):
         transformed = {value.name for value in model.value_vars} - set(model.named_vars)
         posterior = posterior.drop_vars(transformed, errors="ignore")
+        used = {"chain", "draw", *(dim for x in posterior.values() for dim in x.dims)}
+        posterior = posterior.drop_dims(set(posterior.dims) - used - set(model.coords))
     groups.put(idata, {"posterior": posterior} | describe(model, posterior))
     free = [rv.name for rv in model.free_RVs if rv.name in posterior]
     diagnose(posterior[free], groups.get(idata, "sample_stats"))

@@ -1,6 +1,7 @@
 """The store of compiled code, and the keys under which densities are kept."""
 
 import ctypes
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -55,7 +56,10 @@ def test_a_folder_that_cannot_be_written_costs_only_time(fresh_process):
 
 def test_the_folder_does_not_grow_without_end(fresh_process, monkeypatch):
     monkeypatch.setattr(cache, "MAX_FILES", 2)
-    assert [fresh_process(amount) for amount in (1, 2, 1, 3, 1)] == [True, True, False, True, False]
+    assert fresh_process(1) and fresh_process(2)
+    for path in cache.folder().iterdir():
+        os.utime(path, (0, 0))  # a file system's clock is too coarse to order these calls
+    assert [fresh_process(amount) for amount in (1, 3, 1)] == [False, True, False]
     assert len(list(cache.folder().iterdir())) == 2
 
 
