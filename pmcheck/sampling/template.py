@@ -18,6 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, ScalarType
 from pytensor.tensor.type import DenseTensorType
 
+from pmcheck import compat
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.program import Program
 from pmcheck.graph.traverse import upstream
@@ -115,9 +116,23 @@ class Template:
                 new[variable] = variable
             else:
                 node = variable.owner
-                outputs = node.op.make_node(*(new[parent] for parent in node.inputs)).outputs
-                new |= dict(zip(node.outputs, map(_as_before, node.outputs, outputs), strict=True))
+                parents = [new[parent] for parent in node.inputs]
+                if compat.builds_own_graph(node.op):
+                    outputs = node.op(*parents, return_list=True)
+                else:
+                    outputs = node.op.make_node(*parents).outputs
+                for old, output in zip(node.outputs, outputs, strict=True):
+                    new[old] = self._as_before(old, output)
         return Symbolic(points, arguments, new[self._total])
+
+    def _as_before(self, old: Variable, new: Variable) -> Variable:
+        """Restore the lengths that a rebuilt variable forgot when they became arguments."""
+        if not isinstance(old.type, DenseTensorType):
+            return new
+        lengths = self._shape(old)
+        if all(want in (None, have) for want, have in zip(lengths, new.type.shape, strict=True)):
+            return new
+        return pt.specify_shape(new, lengths)
 
     def _is_plain(self, source: Variable) -> bool:
         value = self._values[source]
@@ -196,14 +211,11 @@ def _as_argument(source: Variable, rows: NDArray) -> NDArray:
     return np.asarray(rows[0], dtype=source.dtype, order="C")
 
 
-def _as_before(old: Variable, new: Variable) -> Variable:
-    """Restore the axes of length one that a rebuilt variable forgot, since they broadcast."""
-    if not isinstance(old.type, DenseTensorType):
-        return new
-    forgotten = [
-        axis for axis in range(old.ndim) if old.type.shape[axis] == 1 != new.type.shape[axis]
-    ]
-    return pt.specify_broadcastable(new, *forgotten) if forgotten else new
+def _settled_by_properties(thing: Any) -> bool:
+    """Say whether something is an operation whose class and ``__props__`` say all that it does."""
+    if hasattr(thing, "fgraph"):
+        return compat.builds_own_graph(thing)
+    return isinstance(thing, ScalarOp) or (isinstance(thing, Op) and hasattr(thing, "__props__"))
 
 
 def _describe(thing: Any) -> Any:
@@ -220,13 +232,11 @@ def _describe(thing: Any) -> Any:
         return thing.__module__, thing.__qualname__
     kind = type(thing)
     package = kind.__module__.split(".")[0]
-    if package not in _KNOWN_PACKAGES or hasattr(thing, "fgraph"):
+    if package not in _KNOWN_PACKAGES:
         raise _Indescribable
     if isinstance(thing, Type):
         return _describe(kind), str(thing)
-    if not isinstance(thing, Op) or not (
-        hasattr(thing, "__props__") or isinstance(thing, ScalarOp)
-    ):
+    if not _settled_by_properties(thing):
         raise _Indescribable
     words = [_describe(getattr(thing, name)) for name in getattr(thing, "__props__", ())]
     words.append(getattr(thing, "can_be_replaced_by_ninf", None))  # of PyMC's parameter checks
