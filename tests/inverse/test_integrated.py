@@ -6,6 +6,7 @@ from scipy import stats
 
 from pmcheck import PmcheckError, PmcheckWarning
 from pmcheck.inverse.integrated import TOLERANCE
+from tests.draws import as_idata
 from tests.inverse.problems import Bimodal, Linear, Poisson, assert_within_error, fitted, run
 
 
@@ -169,3 +170,14 @@ def test_an_improper_posterior_is_refused():
         pm.Normal("y", pt.tanh(pm.Data("x", problem.x)) + pm.Normal("optimum"), observed=problem.x)
     with pytest.raises(PmcheckError, match="improper"):
         run(problem.fit(), problem, prior=pm.Flat.dist())
+
+
+def test_a_case_that_bounds_a_parameter_is_unreliable():
+    x, errors = np.linspace(1, 3, 8), np.array([0.9, *np.linspace(-0.1, 0.1, 7)])
+    with pm.Model() as model:
+        half, data = pm.Pareto("half", 1, 0.05), pm.Data("x", x)
+        pm.Uniform("y", data - half, data + half, observed=x + errors)
+    idata = as_idata({"half": 0.9 * (1 + np.random.default_rng(0).pareto(9, 400))})
+    with pytest.warns(PmcheckWarning, match="rules out values of a parameter"):
+        pmcheck.inverse_crossval(idata, model=model, predictor="x", prior=pm.Flat.dist())
+    assert idata["inverse_integrated"]["reason"].values[0] == "rules out parameters"

@@ -8,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy import stats
@@ -19,7 +20,7 @@ from pmcheck.crossval.heldout import HeldOut
 from pmcheck.crossval.refitter import RefitJob, Refitter
 from pmcheck.refit import runner
 from pmcheck.refit.checkpoint import Checkpoint
-from tests.draws import assert_within_error
+from tests.draws import as_idata, assert_within_error
 from tests.likelihood import grids
 from tests.refit import normal
 
@@ -250,3 +251,12 @@ def test_discrete_latents_and_whole_groups():
         for i in (1, 4)
     ]
     assert_within_error(group, exact, least=1)
+
+
+def test_chains_of_a_discrete_parameter_that_never_meet_are_seen():
+    with pm.Model() as model:
+        pm.Normal("y", abs(pm.DiscreteUniform("k", -90, 90)), observed=[49.0, 50, 51])
+    idata = as_idata({"k": np.random.default_rng(0).choice([-50, 50], 400)})
+    with pytest.warns(PmcheckWarning, match="not mixed"):
+        group = run(model, idata, units=[0, 1], draws=50)
+    assert group["rhat"].max() > 2 and "fit not mixed" in group["reason"].values
