@@ -22,12 +22,12 @@ OPTIONS = SHORT | {"compute_convergence_checks": False}
 # For each sampler, the number of seeds by model.
 PLAN = {
     "default": dict.fromkeys(MODELS, 1),
-    "nutpie": dict.fromkeys(["dims_panel", "beta_rates", "item_response", "missing_data"], 15),
-    "pymc": dict.fromkeys(["measurement_error", "normal_mixture"], 5),
-    "numpyro": {"bambi_correlated_slopes": 2, "measurement_error": 2},
-    "slice": {"normal_mixture": 2},
+    "nutpie": {"measurement_error": 25, "beta_rates": 25, "dims_panel": 20},
+    "pymc": {"measurement_error": 8},
+    "numpyro": {"measurement_error": 2},
+    "slice": {"measurement_error": 1},
     "metropolis": {"measurement_error": 2},
-    "smc": {"normal_mixture": 2},
+    "smc": {"measurement_error": 3},
 }
 STEPS = {"pymc": pm.NUTS, "slice": pm.Slice, "metropolis": pm.Metropolis}
 
