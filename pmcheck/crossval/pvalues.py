@@ -170,10 +170,12 @@ def _warn_nothing_integrated(search: Search, units: Units) -> None:
     level = "unit-level latent effect"
     if units.held_out.kind == "group":
         level = "latent effect with one value a group"
-    why = "".join(f" Not {name}: {reason}." for name, reason in search.declined.items())
+    why = "".join(
+        f" It passed over {name}, since {reason}." for name, reason in search.declined.items()
+    )
     warn(
         f"The model has no {level} that can be integrated out, so iis is plain smoothed "
-        f"importance sampling (nis), and ghosting is the posterior p-value.{why}"
+        f"importance sampling (nis); Pareto k says where that is enough.{why}"
     )
 
 
@@ -210,6 +212,6 @@ def _warn_unreliable(method: str, values: Estimates, units: Units, fit: Fit) -> 
         options = ", groups=...) with the same groups"
     elif units.held_out.restandardised:
         options = ", restandardise=...) with the same value"
-    refit = f"Refit them with pmcheck.refit_pvalues(idata{options or ')'}, or sample more draws"
+    refit = f"Refit them with pmcheck.refit_pvalues(idata{options or ')'}"
     why = reasons.explain(values["reason"][bad], np.array(units.names())[bad], refit, fit.doubt)
     warn(f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}). {why}")

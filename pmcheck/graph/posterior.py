@@ -87,7 +87,7 @@ class Posterior:
     def _refuse(self, cause: str) -> NoReturn:
         raise PmcheckError(
             f"idata does not belong to this model: {cause}. Pass the model that was sampled, with "
-            f"the data it had then, or sample this one with MCMC.{self._bambi_hint}"
+            f"the data it had then, or sample this one with NUTS.{self._bambi_hint}"
         )
 
     @cached_property
@@ -134,7 +134,8 @@ class Posterior:
             if name := balance.imbalanced_variable(self.graph, draws, self.chains):
                 self._refuse(
                     f"the draws of {name} are not from its posterior, as happens after a change of "
-                    "data or model, and with an approximation such as ADVI"
+                    "data or model, with an approximation such as ADVI, and with a sampler such as "
+                    "SMC that has stopped short"
                 )
 
     def extreme_draws(self, values: list[Variable]) -> Draws:

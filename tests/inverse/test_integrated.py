@@ -4,7 +4,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pmcheck import PmcheckError, PmcheckWarning
+from pmcheck import PmcheckError, PmcheckWarning, inverse_crossval
 from pmcheck.inverse.integrated import TOLERANCE
 from tests.draws import as_idata
 from tests.inverse.problems import Bimodal, Linear, Poisson, assert_within_error, fitted, run
@@ -179,5 +179,5 @@ def test_a_case_that_bounds_a_parameter_is_unreliable():
         pm.Uniform("y", data - half, data + half, observed=x + errors)
     idata = as_idata({"half": 0.9 * (1 + np.random.default_rng(0).pareto(9, 400))})
     with pytest.warns(PmcheckWarning, match="rules out values of a parameter"):
-        pmcheck.inverse_crossval(idata, model=model, predictor="x", prior=pm.Flat.dist())
+        inverse_crossval(idata, model=model, predictor="x", prior=pm.Flat.dist())
     assert idata["inverse_integrated"]["reason"].values[0] == "rules out parameters"

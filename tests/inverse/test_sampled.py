@@ -36,7 +36,7 @@ def problem():
 
 def test_irmcmc_flags_the_influential_case_and_a_refit_repairs_it(problem):
     options = {"model": problem.model, "predictor": "x", "prior": pm.HalfFlat.dist()}
-    with pytest.warns(PmcheckWarning, match="cases: b"):
+    with pytest.warns(PmcheckWarning, match="left out: b"):
         idata = pmcheck.inverse_crossval(None, method="irmcmc", random_seed=1, **options)
     group = groups.get(idata, "inverse_irmcmc")
     assert group["extreme"][1] and group["pareto_k"][1] > 0.7 and group.attrs["centre"] != "b"
