@@ -6,6 +6,7 @@ import sys
 NAMES = [
     "accuracy",
     "speed",
+    "shared",
     "startup",
     "refits",
     "users",
@@ -13,6 +14,9 @@ NAMES = [
     "simulation",
     "scale",
     "inverse",
+    "reading",
+    "gallery",
+    "false_alarms",
     "agreement",
 ]
 

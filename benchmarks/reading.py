@@ -1,4 +1,4 @@
-"""CPU time to read a million rows. Set PMCHECK_BESIDE to another checkout to time that too."""
+"""CPU time to read a million rows. Set PMCHECK_BASELINE to another checkout to time that too."""
 
 import os
 import subprocess
@@ -74,8 +74,8 @@ def measure(checkout, call, path):
 
 def main():
     checkouts = {"this checkout": Path(__file__).parents[1]}
-    if "PMCHECK_BESIDE" in os.environ:
-        checkouts["beside it"] = Path(os.environ["PMCHECK_BESIDE"]).resolve()
+    if "PMCHECK_BASELINE" in os.environ:
+        checkouts["beside it"] = Path(os.environ["PMCHECK_BASELINE"]).resolve()
     table = Table("Reading a million rows of CSV, in CPU time")
     with tempfile.TemporaryDirectory() as folder:
         for name, frame in tables():
