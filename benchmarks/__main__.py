@@ -6,6 +6,8 @@ import sys
 NAMES = [
     "accuracy",
     "speed",
+    "shared",
+    "startup",
     "refits",
     "users",
     "builtin",
@@ -13,6 +15,9 @@ NAMES = [
     "simulation",
     "scale",
     "inverse",
+    "reading",
+    "gallery",
+    "false_alarms",
     "agreement",
 ]
 

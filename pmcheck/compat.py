@@ -27,6 +27,7 @@ from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import MeasurableOp, _logcdf, _logprob
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile import builders
 from pytensor.graph import Apply, Op, Variable, rewrite_graph
 from pytensor.tensor import subtensor
 
@@ -213,6 +214,14 @@ def scan_taps(op: Op) -> tuple[list[tuple[int, ...]], int] | None:
     return taps, op.info.n_nit_sot
 
 
+def builds_own_graph(op: Any) -> bool:
+    """Say whether an op's inner graph follows from its properties and inputs, as `logsumexp`'s.
+
+    Calling such an op on inputs of other lengths builds that graph anew.
+    """
+    return isinstance(op, getattr(builders, "SymbolicOp", ()))
+
+
 def jitted(function: Any) -> Any:
     """Give the Numba function inside a PyTensor function that was compiled in mode NUMBA."""
     return function.vm.jit_fn
@@ -264,7 +273,7 @@ def compile_callback(function: Callable[..., int], signature: Any) -> tuple[Call
     from numba.core.compiler_lock import global_compiler_lock
 
     with global_compiler_lock:
-        compiler = CFunc(function, (signature.args, signature.return_type), {}, {})
+        compiler: Any = CFunc(function, (signature.args, signature.return_type), {}, {})
         result = compiler._compile_uncached()
         callback = _callback(result)
         if result.lifted or result.library.has_dynamic_globals:
@@ -303,11 +312,13 @@ def start_chain(
     density: tuple[Callback, NDArray],
     recorder: tuple[Callback, NDArray],
     start: Callable[[int], NDArray],
+    arrays: Any = None,
     **settings: Any,
 ) -> Any:
     """Start one nutpie chain in the background, on C functions that each come with a table.
 
     nutpie calls ``recorder`` once for each draw, warm-up included, and stores one number from it.
+    The chain keeps ``arrays``, to which the tables point, alive for as long as it runs.
     Pass what the result's ``wait`` gives to `chain_statistics`.
     """
     import nutpie
@@ -318,7 +329,7 @@ def start_chain(
             pass
 
         def _make_model(self, _: Any) -> Any:
-            lib, alive = nutpie._lib, (density, recorder)
+            lib, alive = nutpie._lib, (density, recorder, arrays)
             return lib.PyMcModel(
                 lib.LogpFunc(density[0].address, density[1].ctypes.data, alive),
                 lib.ExpandFunc(size, 1, recorder[0].address, recorder[1].ctypes.data, alive),

@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
+from pytensor.graph import Variable
 
 from pmcheck import groups
 from pmcheck.errors import PmcheckError, name_some
@@ -86,7 +87,7 @@ class Posterior:
     def _refuse(self, cause: str) -> NoReturn:
         raise PmcheckError(
             f"idata does not belong to this model: {cause}. Pass the model that was sampled, with "
-            f"the data it had then, or sample this one with MCMC.{self._bambi_hint}"
+            f"the data it had then, or sample this one with NUTS.{self._bambi_hint}"
         )
 
     @cached_property
@@ -133,8 +134,18 @@ class Posterior:
             if name := balance.imbalanced_variable(self.graph, draws, self.chains):
                 self._refuse(
                     f"the draws of {name} are not from its posterior, as happens after a change of "
-                    "data or model, and with an approximation such as ADVI"
+                    "data or model, with an approximation such as ADVI, and with a sampler such as "
+                    "SMC that has stopped short"
                 )
+
+    def extreme_draws(self, values: list[Variable]) -> Draws:
+        """Read a few typical draws, and those at which some small values are least and greatest."""
+        picks = list(self._picks[1::8])
+        for rv, value in self.graph.values.items():
+            if value in values:
+                flat = self._arrays[rv].values.reshape(self.total, -1)
+                picks += [*flat.argmin(axis=0), *flat.argmax(axis=0)]
+        return self.take(np.unique([0, *picks]))
 
     def thinned(self, most: int | None = None) -> Draws:
         """Read up to ``most`` draws, with each chain thinned evenly."""

@@ -4,8 +4,9 @@ import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
-from pmcheck import PmcheckError, PmcheckWarning
+from pmcheck import PmcheckError, PmcheckWarning, inverse_crossval
 from pmcheck.inverse.integrated import TOLERANCE
+from tests.draws import as_idata
 from tests.inverse.problems import Bimodal, Linear, Poisson, assert_within_error, fitted, run
 
 
@@ -156,15 +157,27 @@ def test_a_graph_that_cannot_be_cut_to_one_case_gives_the_same():
 
 def test_an_influential_case_is_flagged():
     problem = Poisson(influential=True)
-    with pytest.warns(PmcheckWarning, match="1 of 10 cases: b"):
+    with pytest.warns(PmcheckWarning, match="1 of 10 cases. Pareto k is too high: b"):
         group = run(problem.fit(), problem)
     assert group["pareto_k"][1] > 0.7
     assert group["extreme"].values.nonzero()[0].tolist() == [1]
 
 
+@pytest.mark.usefixtures("any_draws")
 def test_an_improper_posterior_is_refused():
     problem = Bimodal()
     with pm.Model() as problem.model:
         pm.Normal("y", pt.tanh(pm.Data("x", problem.x)) + pm.Normal("optimum"), observed=problem.x)
     with pytest.raises(PmcheckError, match="improper"):
         run(problem.fit(), problem, prior=pm.Flat.dist())
+
+
+def test_a_case_that_bounds_a_parameter_is_unreliable():
+    x, errors = np.linspace(1, 3, 8), np.array([0.9, *np.linspace(-0.1, 0.1, 7)])
+    with pm.Model() as model:
+        half, data = pm.Pareto("half", 1, 0.05), pm.Data("x", x)
+        pm.Uniform("y", data - half, data + half, observed=x + errors)
+    idata = as_idata({"half": 0.9 * (1 + np.random.default_rng(0).pareto(9, 400))})
+    with pytest.warns(PmcheckWarning, match="rules out values of a parameter"):
+        inverse_crossval(idata, model=model, predictor="x", prior=pm.Flat.dist())
+    assert idata["inverse_integrated"]["reason"].values[0] == "rules out parameters"

@@ -36,7 +36,7 @@ def problem():
 
 def test_irmcmc_flags_the_influential_case_and_a_refit_repairs_it(problem):
     options = {"model": problem.model, "predictor": "x", "prior": pm.HalfFlat.dist()}
-    with pytest.warns(PmcheckWarning, match="cases: b"):
+    with pytest.warns(PmcheckWarning, match="left out: b"):
         idata = pmcheck.inverse_crossval(None, method="irmcmc", random_seed=1, **options)
     group = groups.get(idata, "inverse_irmcmc")
     assert group["extreme"][1] and group["pareto_k"][1] > 0.7 and group.attrs["centre"] != "b"
@@ -70,7 +70,7 @@ def test_the_options_of_irmcmc(problem):
 
 
 def test_a_fit_that_did_not_converge_makes_every_case_unreliable(problem):
-    with pytest.warns(PmcheckWarning, match="10 of 10 cases.*did not converge"):
+    with pytest.warns(PmcheckWarning, match="10 of 10 cases.*(not mixed|diverged)"):
         run(None, problem, "irmcmc", n_draws=16, tune=5, n_resampled=2)
 
 
@@ -104,7 +104,10 @@ def test_two_components():
 
 def test_a_refit_on_an_executor_admits_to_a_missed_mode():
     problem = Bimodal()
-    with ThreadPoolExecutor(1) as pool, pytest.warns(PmcheckWarning, match="1 of 2 cases: 2\\."):
+    with (
+        ThreadPoolExecutor(1) as pool,
+        pytest.warns(PmcheckWarning, match=r"1 of 2 cases.*(modes|mixed): 2\."),
+    ):
         group = run(problem.fit(), problem, "refit", cases=[2, 5], executor=pool)
     assert group["missed"][2] > 0.3 or group["rhat"][2] > 1.05
     assert_within_error(group.isel(case=5), problem.above(5, problem.x[5]))
