@@ -16,6 +16,7 @@ from pmcheck.crossval.integrals.compiled import Compiled
 from pmcheck.graph.model import graph_of
 from pmcheck.likelihood.joint import JointDensity
 from tests.draws import as_idata, assert_within_error, iis
+from tests.likelihood.grids import Grid, declare
 
 EXPECTED = np.array([3.0, 5, 4, 6, 3, 5, 7, 4])
 COUNTS = np.array([5, 3, 7, 4, 3, 9, 3, 5])
@@ -129,6 +130,30 @@ def test_censored_counts_are_ranges_on_the_compiled_path(structure, lower):
     np.testing.assert_array_equal(group["observed"], np.where(HIDDEN, np.nan, COUNTS))
     np.testing.assert_array_equal(group["suppressed_low"], np.where(HIDDEN, 0, np.nan))
     np.testing.assert_array_equal(group["suppressed_high"], np.where(HIDDEN, LIMIT, np.nan))
+
+
+class AtLeast:
+    """Poisson counts that are recorded as the limit when below it."""
+
+    def __init__(self, t):
+        self.inner = stats.poisson(4 * np.exp(t))
+        self.sf = self.inner.sf
+
+    def pmf(self, y):
+        return np.where(y == LIMIT, self.inner.cdf(y), self.inner.pmf(y))
+
+    def rvs(self, random_state):
+        return np.maximum(self.inner.rvs(random_state=random_state), LIMIT)
+
+
+def test_censored_counts_may_share_an_effect():
+    def likelihood(t, **y):
+        pm.Censored("y", pm.Poisson.dist(4 * pt.exp(t)), LIMIT, None, **y)
+
+    grid = Grid(AtLeast, repeats=2)
+    group = iis(grid.idata, declare(likelihood, grid.y))
+    assert_within_error(group, grid.pvalues())
+    np.testing.assert_array_equal(group["suppressed_high"].notnull(), grid.y == LIMIT)
 
 
 def test_a_censored_variable_is_predicted_and_checked_as_it_was_declared():
