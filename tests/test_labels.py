@@ -61,10 +61,10 @@ def test_sorted_row_numbers_are_pointed_out():
 
 @pytest.mark.filterwarnings("ignore:These p-values cannot be trusted")
 def test_every_argument_of_a_call_goes_by_label():
-    y = np.array([3, 9, 4, 6])
+    y = np.array([300, 320, 290, 310])
     with pm.Model(coords={"area": IDS}) as model:
-        pm.Poisson("y", pm.Gamma("rate", 1, 1), observed=y, dims="area")
-    idata = as_idata({"rate": np.random.default_rng(0).gamma(23, 1 / 5, 400)})
+        pm.Poisson("y", pm.Gamma("rate", 1, 0.01), observed=y, dims="area")
+    idata = as_idata({"rate": np.random.default_rng(0).gamma(1221, 1 / 4.01, 400)})
     chain = pd.DataFrame(np.eye(4, k=1) + np.eye(4, k=-1), IDS, IDS)
 
     def numbers(values, matrix):

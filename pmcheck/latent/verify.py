@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph import Variable
+from pytensor.tensor import TensorType
 
 from pmcheck.graph.draws import Draws, count_draws, evenly_spaced, take_draws
 from pmcheck.graph.traverse import downstream, is_real, op_name, upstream
@@ -13,8 +15,8 @@ from pmcheck.latent.conditional import Conditional
 _EFFECTS, _DRAWS = 6, 3
 TOLERANCE = 1e-4  # far above rounding, and far below what a wrong derivation gives
 _EFFECTS_A_CHUNK = 16
-_KINKS = {"Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip", "Max", "Min", "Floor"}
-_KINKS |= {"Ceil", "Sign", "RoundHalfToEven", "SortOp"}
+_STEPS = {"Floor", "Ceil", "Sign", "RoundHalfToEven"}
+_CHOOSING = {"Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum", "Clip"}
 _NEGLIGIBLE = -30  # a log density this far below the drawn value's gets no weight
 
 
@@ -84,29 +86,48 @@ def mismatch(conditional: Conditional) -> float:
 def holds_at_all_draws(conditional: Conditional, chunks: Iterable[tuple[slice, Draws]]) -> bool:
     """Verify a conditional at every draw, if the model's structure can differ between draws.
 
-    A smooth graph that has a structure at a few random draws has it at all of them. So only a
-    graph that branches needs this. Each chunk takes the next few effects in turn.
+    A smooth graph that has a structure at a few random draws has it at all of them. So it is enough
+    to verify one draw for each way in which the graph branches. Each chunk takes the next few
+    effects in turn.
     """
-    if not _can_branch(conditional):
+    branches = _branches(conditional)
+    if not branches:
         return True
-    verifier, used, done = Verifier(conditional), conditional.used, 0
+    verifier, taken = Verifier(conditional), conditional.joint.program(branches)
+    used, done, seen = conditional.used, 0, set()
     for _, draws in chunks:
-        effects = np.unique(used[(done + np.arange(_EFFECTS_A_CHUNK)) % len(used)])
-        done += _EFFECTS_A_CHUNK
-        if not verifier.mismatch(draws, effects) < TOLERANCE:
-            return False
+        rows = count_draws(draws)
+        ways = np.hstack(
+            [np.broadcast_to(x.reshape(len(x), -1), (rows, x[0].size)) for x in taken(draws)]
+        )
+        first_of_way = {hash(way.tobytes()): row for row, way in enumerate(ways)}
+        new = [row for way, row in first_of_way.items() if way not in seen]
+        seen.update(first_of_way)
+        if new:
+            effects = np.unique(used[(done + np.arange(_EFFECTS_A_CHUNK)) % len(used)])
+            done += _EFFECTS_A_CHUNK
+            if not verifier.mismatch(take_draws(draws, new), effects) < TOLERANCE:
+                return False
     return True
 
 
-def _can_branch(conditional: Conditional) -> bool:
-    """Say whether an index, an indicator or a comparison that varies acts on the latent values."""
+def _branches(conditional: Conditional) -> list[Variable]:
+    """List the indexes, indicators and comparisons that vary, and that act on the latent values."""
     joint, graph = conditional.joint, conditional.joint.graph
     moved = set(upstream([conditional.node])) & set(joint.reference)
     priors = [graph.dists[f].owner.inputs for f in joint.prior if f in graph.dists]
     order = upstream([*joint.inputs, *(x for inputs in priors for x in inputs)])
+    acting = set(upstream(downstream(order, moved)))
     # A discrete latent variable is meant to choose a branch; it is the others' choices that count.
-    sources = set(joint.reference) - (moved if conditional.exact else set())
-    varying = downstream(order, sources)
-    choices = [v for v in order if v in varying and (not is_real(v) or op_name(v) in _KINKS)]
-    chosen, latent = downstream(order, choices), downstream(order, moved)
-    return not chosen.isdisjoint(latent)
+    varying = downstream(order, set(joint.reference) - (moved if conditional.exact else set()))
+    found = []
+    for variable in order:
+        if variable not in varying or variable not in acting:
+            continue
+        if not isinstance(variable.type, TensorType):
+            continue
+        if not is_real(variable) or op_name(variable) in _STEPS:
+            found.append(variable)
+        elif op_name(variable) in _CHOOSING:
+            found += [pt.eq(variable, candidate) for candidate in variable.owner.inputs]
+    return found

@@ -12,13 +12,10 @@ import numba
 from pmcheck.numerics.limits import cpu_limit
 
 
-def kernel(
-    function: Callable[..., Any], reorder: bool = False, inline: bool = False
-) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], reorder: bool = False) -> Callable[..., Any]:
     """Compile on first use, release the GIL, and cache on disk wherever Numba can write."""
     options = {
         "nogil": True,
-        "inline": "always" if inline else "never",
         "error_model": "numpy",
         "fastmath": {"reassoc", "contract"} if reorder else False,
     }
@@ -31,11 +28,6 @@ def kernel(
 def summing_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a `kernel` that may reorder its sums, which lets them use vector instructions."""
     return kernel(function, reorder=True)
-
-
-def inlined_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a `kernel` into its callers, which spares each call the counting of its arrays."""
-    return kernel(function, inline=True)
 
 
 def cores() -> int:

@@ -8,19 +8,20 @@ W(t) / p(y_i | t).
 The kernels stay in one file because Numba's cache notices changes only in a function's own file.
 """
 
-from math import copysign, exp, inf, isnan, log, nan, sqrt
+from math import exp, inf, isnan, log, nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64 as uint
 from numpy.typing import NDArray
 
-from pmcheck.numerics.jit import inlined_kernel, summing_kernel
+from pmcheck.numerics.jit import summing_kernel
 
 LESS, DENSITY, GREATER = range(3)
 _SIXTH = 1 / 6
 LOG_FLOOR = -1e4  # stands for the log of zero in a table
 _MOST_POINTS = 512
+_ROW = _MOST_POINTS + 8  # rows a power of two apart would compete for the same cache lines
 _NEGLIGIBLE = 14.0  # the grid ends where every term is this far below its peak, in logs
 _PRIOR_REACH = 5.5  # standard deviations, searched where there may be a second mode
 # Halving the step about squares the error, so agreement to this means an error near 1e-5 or less.
@@ -31,7 +32,9 @@ _OVERSHOOT = 0.1  # that an interpolated log may have over its neighbours; more 
 
 
 class Table(NamedTuple):
-    """Each observation's logs on a grid that is even in asinh((x - centre) / width).
+    """Each observation's logs on a grid that is even in u, and so coarser far out.
+
+    With v = (x - centre) / width, u = v / (1 + v^2)^(1/4). It takes no logarithm, so it is quick.
 
     The second axis of ``logs`` runs over the values of the likelihood's other parameters.
     """
@@ -39,7 +42,7 @@ class Table(NamedTuple):
     logs: NDArray  # (observations, settings, points, 3), in single precision
     centre: NDArray  # this and the rest: (observations,)
     width: NDArray
-    reach: NDArray  # the grid runs from minus this to plus this
+    reach: NDArray  # u runs from minus this to plus this
     curvature: NDArray  # of the log density, near the centre
     concave: NDArray  # whether the log density has no second mode
     has_mass: NDArray
@@ -47,7 +50,8 @@ class Table(NamedTuple):
 
 def grid_of(centre: NDArray, width: NDArray, reach: NDArray, points: int) -> NDArray:
     """Give the (points, ...) values of x at which a table holds the logs."""
-    return centre + width * np.sinh(np.linspace(-1, 1, points)[:, None] * reach)
+    u = np.linspace(-1, 1, points)[:, None] * reach
+    return centre + width * u * np.sqrt((u**2 + np.sqrt(u**4 + 4)) / 2)
 
 
 def cubic_weights(position: NDArray, points: int) -> tuple[NDArray, NDArray]:
@@ -58,39 +62,21 @@ def cubic_weights(position: NDArray, points: int) -> tuple[NDArray, NDArray]:
     return first[:, None] + np.arange(4), weights
 
 
-@inlined_kernel
-def _look_up(
-    logs: NDArray, i: int, position: float, settings: NDArray, shares: NDArray, draw: int
-) -> tuple[float, float, float]:
-    """Interpolate observation i's three logs: cubically in x, and by ``shares`` of ``settings``."""
-    # Unsigned indices need no check for wrapping. Beyond the table, the weights are NaN.
-    inside = 1 <= position < logs.shape[2] - 2
-    whole = int(position) if inside else 1
-    k0, k1, k2, k3 = uint(whole - 1), uint(whole), uint(whole + 1), uint(whole + 2)
-    b = position - whole if inside else nan
-    a, c, d = b + 1, b - 1, b - 2
-    w0, w1, w2, w3 = b * c * d * -_SIXTH, a * c * d * 0.5, a * b * d * -0.5, a * b * c * _SIXTH
-    less = density = greater = 0.0
-    top_less = top_density = top_greater = np.float32(LOG_FLOOR)
-    f, j = logs, uint(i)
-    for q in range(settings.shape[1]):
-        s, share = uint(settings[uint(draw), q]), shares[uint(draw), q]
-        left, right = f[j, s, k1, 0], f[j, s, k2, 0]
-        less += share * (w0 * f[j, s, k0, 0] + w1 * left + w2 * right + w3 * f[j, s, k3, 0])
-        top_less = max(top_less, max(left, right))
-        left, right = f[j, s, k1, 1], f[j, s, k2, 1]
-        density += share * (w0 * f[j, s, k0, 1] + w1 * left + w2 * right + w3 * f[j, s, k3, 1])
-        top_density = max(top_density, max(left, right))
-        left, right = f[j, s, k1, 2], f[j, s, k2, 2]
-        greater += share * (w0 * f[j, s, k0, 2] + w1 * left + w2 * right + w3 * f[j, s, k3, 2])
-        top_greater = max(top_greater, max(left, right))
-    if isnan(less + density + greater):
-        return nan, nan, nan
-    return (
-        min(less, top_less + _OVERSHOOT),
-        min(density, top_density + _OVERSHOOT),
-        min(greater, top_greater + _OVERSHOOT),
-    )
+@summing_kernel
+def _exp(x: float) -> float:
+    """Give exp(x) for x <= 0, to 1e-9, in steps that a loop can do for eight values at once.
+
+    It is the 64th power of a Taylor series at x / 64. Anything under -30 counts as that.
+    """
+    r = max(x, -30.0) * (1 / 64)
+    y = 1 / 720 + r * (1 / 5040 + r * (1 / 40320 + r * (1 / 362880)))
+    y = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * y)))))
+    y *= y
+    y *= y
+    y *= y
+    y *= y
+    y *= y
+    return y * y
 
 
 @summing_kernel
@@ -133,12 +119,60 @@ def integrate_effects(
     out = np.full((4, *x.shape), nan)
     most = np.max(starts[1:] - starts[:-1])
     logs, has_mass, half = table.logs, table.has_mass, (table.logs.shape[2] - 1) / 2
-    # For each member: (x - centre) / width as drawn, its slope in t, and grid points to an asinh.
+    # For each member: v as drawn, its slope in t, and the table's points to a unit of u.
     drawn, rate, stretch = np.empty(most), np.empty(most), np.empty(most)
-    terms = np.empty((_MOST_POINTS, most, 3))  # log weight times: P(Y < y), one, P(Y > y)
+    terms = np.empty((most, 3, _ROW))  # the three logs; then the tails times their weights
     peaks = np.empty((most, 3))
     shifts, joint = np.empty(_MOST_POINTS), np.empty(_MOST_POINTS)
-    even, weights = np.empty(_MOST_POINTS), np.empty(_MOST_POINTS)
+    even = np.empty(_MOST_POINTS)
+
+    # These are inner functions because handing over an array costs more than they do.
+    def look_up(i: int, position: float, draw: int) -> tuple[float, float, float]:
+        """Interpolate observation i's three logs, in x and in the other parameters."""
+        # Unsigned indices need no check for wrapping. Beyond the table, the weights are NaN.
+        inside = 1 <= position < logs.shape[2] - 2
+        whole = int(position) if inside else 1
+        k0, k1, k2, k3 = uint(whole - 1), uint(whole), uint(whole + 1), uint(whole + 2)
+        b = position - whole if inside else nan
+        a, c, d = b + 1, b - 1, b - 2
+        w0, w1, w2, w3 = b * c * d * -_SIXTH, a * c * d * 0.5, a * b * d * -0.5, a * b * c * _SIXTH
+        less = density = greater = 0.0
+        top_less = top_density = top_greater = np.float32(LOG_FLOOR)
+        j = uint(i)
+        for q in range(settings.shape[1]):
+            s, share = uint(settings[uint(draw), q]), shares[uint(draw), q]
+            left, right = logs[j, s, k1, 0], logs[j, s, k2, 0]
+            less += share * (
+                w0 * logs[j, s, k0, 0] + w1 * left + w2 * right + w3 * logs[j, s, k3, 0]
+            )
+            top_less = max(top_less, max(left, right))
+            left, right = logs[j, s, k1, 1], logs[j, s, k2, 1]
+            density += share * (
+                w0 * logs[j, s, k0, 1] + w1 * left + w2 * right + w3 * logs[j, s, k3, 1]
+            )
+            top_density = max(top_density, max(left, right))
+            left, right = logs[j, s, k1, 2], logs[j, s, k2, 2]
+            greater += share * (
+                w0 * logs[j, s, k0, 2] + w1 * left + w2 * right + w3 * logs[j, s, k3, 2]
+            )
+            top_greater = max(top_greater, max(left, right))
+        if isnan(less + density + greater):
+            return nan, nan, nan
+        return (
+            min(less, top_less + _OVERSHOOT),
+            min(density, top_density + _OVERSHOOT),
+            min(greater, top_greater + _OVERSHOOT),
+        )
+
+    def add_up(m: int, side: int, count: int, peak: float) -> tuple[float, float]:
+        """Turn a row of logs into ratios to their peak. Give their sum, and the even ones'."""
+        total = coarse = 0.0
+        for p in range(uint(count)):
+            ratio = _exp(terms[uint(m), side, p] - peak)
+            terms[uint(m), side, p] = ratio
+            total += ratio
+            coarse += ratio * even[p]
+        return total, coarse
 
     for effect in range(len(starts) - 1):
         first, size = starts[effect], starts[effect + 1] - starts[effect]
@@ -162,26 +196,28 @@ def integrate_effects(
                 for direction in (1, -1):
                     k = 0 if direction > 0 else 1
                     while not failed:
-                        t = direction * k * step
+                        t, n = direction * k * step, uint(count)
                         z = (t - centre) / spread
                         total = -0.5 * z * z
-                        for m in range(size):
+                        for m in range(uint(size)):
                             v = drawn[m] + rate[m] * t
-                            asinh = copysign(log(abs(v) + sqrt(v * v + 1)), v)
-                            i, position = members[first + m], half + stretch[m] * asinh
-                            found = _look_up(logs, i, position, settings, shares, draw)
-                            terms[count, m, LESS] = found[LESS]
-                            terms[count, m, DENSITY] = found[DENSITY]
-                            terms[count, m, GREATER] = found[GREATER]
+                            u = v / sqrt(sqrt(1 + v * v))
+                            i, position = members[uint(first) + m], half + stretch[m] * u
+                            found = look_up(i, position, draw)
+                            terms[m, LESS, n] = found[LESS]
+                            terms[m, DENSITY, n] = found[DENSITY]
+                            terms[m, GREATER, n] = found[GREATER]
                             total += found[DENSITY]
                         peak = max(peak, total)
                         matters = total > peak - _NEGLIGIBLE
-                        for m in range(size):
-                            weight = total - terms[count, m, DENSITY]
-                            for side in (LESS, GREATER):
-                                term = terms[count, m, side] = terms[count, m, side] + weight
-                                peaks[m, side] = max(peaks[m, side], term)
-                                matters |= term > peaks[m, side] - _NEGLIGIBLE
+                        for m in range(uint(size)):
+                            weight = total - terms[m, DENSITY, n]
+                            less = terms[m, LESS, n] = terms[m, LESS, n] + weight
+                            greater = terms[m, GREATER, n] = terms[m, GREATER, n] + weight
+                            peaks[m, LESS] = max(peaks[m, LESS], less)
+                            peaks[m, GREATER] = max(peaks[m, GREATER], greater)
+                            matters |= less > peaks[m, LESS] - _NEGLIGIBLE
+                            matters |= greater > peaks[m, GREATER] - _NEGLIGIBLE
                         shifts[count], joint[count], even[count] = t, total, 1 - k % 2
                         count, k = count + 1, k + 1
                         failed = isnan(total) or count == _MOST_POINTS
@@ -196,7 +232,7 @@ def integrate_effects(
                 # Add up, and compare with the sums over the even points.
                 mass = coarse = 0.0
                 for p in range(count):
-                    joint[p] = exp(joint[p] - peak)
+                    joint[p] = _exp(joint[p] - peak)
                     mass += joint[p]
                     coarse += joint[p] * even[p]
                 agrees = abs(2 * coarse - mass) <= _AGREEMENT * mass
@@ -208,25 +244,23 @@ def integrate_effects(
                         exp(peaks[m, GREATER] - top),
                     )
                     mass_scale = exp(peak - top) if has_mass[i] else 0.0
-                    less = greater = coarse_less = coarse_greater = whole = 0.0
-                    for p in range(count):
-                        a = exp(terms[p, m, LESS] - peaks[m, LESS])
-                        b = exp(terms[p, m, GREATER] - peaks[m, GREATER])
-                        less, coarse_less = less + a, coarse_less + a * even[p]
-                        greater, coarse_greater = greater + b, coarse_greater + b * even[p]
-                        # The three probabilities sum to one, so their terms sum to the weight.
-                        whole += a * less_scale + b * greater_scale + joint[p] * mass_scale
-                        weights[p] = whole
-                    norm = top + log(whole)
-                    out[LESS, draw, i] = peaks[m, LESS] + log(less) - norm
-                    out[DENSITY, draw, i] = peak + log(mass) - norm
-                    out[GREATER, draw, i] = peaks[m, GREATER] + log(greater) - norm
+                    less, coarse_less = add_up(m, LESS, count, peaks[m, LESS])
+                    greater, coarse_greater = add_up(m, GREATER, count, peaks[m, GREATER])
+                    # The three probabilities sum to one, so their terms sum to the weight.
+                    whole = less * less_scale + greater * greater_scale + mass * mass_scale
+                    out[LESS, draw, i] = peaks[m, LESS] - top + log(less / whole)
+                    out[DENSITY, draw, i] = peak - top + log(mass / whole)
+                    out[GREATER, draw, i] = peaks[m, GREATER] - top + log(greater / whole)
                     if out[LESS, draw, i] > log_noise:
                         agrees &= abs(2 * coarse_less - less) <= _AGREEMENT * less
                     if out[GREATER, draw, i] > log_noise:
                         agrees &= abs(2 * coarse_greater - greater) <= _AGREEMENT * greater
-                    p = 0
-                    while p < count - 1 and weights[p] < uniform[draw, i] * whole:
+                    p, left = 0, uniform[draw, i] * whole
+                    while p < count - 1:
+                        left -= terms[m, LESS, p] * less_scale + joint[p] * mass_scale
+                        left -= terms[m, GREATER, p] * greater_scale
+                        if left <= 0:
+                            break
                         p += 1
                     out[3, draw, i] = shifts[p]
                 if agrees:

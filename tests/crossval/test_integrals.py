@@ -26,7 +26,7 @@ DRAWS = {
 # Each takes the predictor, and two functions that declare further parameters.
 LIKELIHOODS = {
     "Poisson": lambda t, p, q: pm.Poisson("y", 4 * pt.exp(t), observed=COUNTS),
-    "large counts": lambda t, p, q: pm.Poisson("y", 900 * pt.exp(t), observed=900 + 9 * COUNTS),
+    "large counts": lambda t, p, q: pm.Poisson("y", 900 * pt.exp(t / 8), observed=900 + 9 * COUNTS),
     "cloglog": lambda t, p, q: pm.Bernoulli("y", 1 - pt.exp(-pt.exp(t)), observed=COUNTS > 3),
     "shape": lambda t, p, q: pm.NegativeBinomial(
         "y", mu=4 * pt.exp(t), alpha=3 * p(), observed=COUNTS

@@ -18,9 +18,9 @@ from pmcheck.numerics import tables
 from pmcheck.numerics.jit import threaded
 
 # Points along the predictor, and along each other parameter: the first size that passes is used.
-_SIZES = ((128, 10), (256, 20), (1024, 20))
+_SIZES = ((160, 10), (160, 16), (400, 20), (1600, 20))
 _TOLERANCE = 1e-4  # in a log, against direct quadrature; the typical error is far smaller
-_MARGIN = 4  # times the range that the reference draws need
+_MARGIN = 3  # times the range that the reference draws need
 _MOST_BYTES = 2**29
 _POINTS_A_DRAW = 16  # a table with more points than this for each draw saves nothing
 _BULK = 12  # a second mode is looked for down to this far below the peak, in logs
@@ -117,7 +117,7 @@ class Tabulated(Eager):
         needed = (np.abs(x - centre) + np.abs(slope) * shift).max(axis=0)
         farthest = np.zeros(self._predictor.element.max() + 1)
         np.maximum.at(farthest, self._predictor.element, needed)
-        reach = np.arcsinh(_MARGIN * np.maximum(farthest[self._predictor.element] / width, 2))
+        reach = np.sqrt(_MARGIN * np.maximum(farthest[self._predictor.element] / width, 2))
         grid = tables.grid_of(centre, width, reach, points)
 
         def logs_at(others: Draws) -> NDArray:
