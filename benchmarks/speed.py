@@ -1,5 +1,8 @@
 """P-values beside their peers, and `fit` beside the centred model."""
 
+from contextlib import contextmanager
+from unittest.mock import patch
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -45,6 +48,19 @@ def centred(areas):
     return model
 
 
+@contextmanager
+def without_checks():
+    """Switch off the checks of the draws, of reused data and of our own evaluation."""
+    with (
+        patch("pmcheck.graph.posterior.Posterior.require_own_draws"),
+        patch("pmcheck.crossval.fit.Fit.doubt", None),
+        patch("pmcheck.graph.agreement._agrees", lambda *_: True),
+        patch("pmcheck.likelihood.registry._agrees_with_pymc", lambda _: True),
+        patch("pmcheck.likelihood.joint.JointDensity._require_unscaled"),
+    ):
+        yield
+
+
 def fits_and_pvalues():
     areas, table = load("Germany"), Table("Sampling Germany")
     for name, model in [
@@ -69,6 +85,10 @@ def fits_and_pvalues():
     ours, _ = timed(
         lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET), 8
     )
+    with without_checks():
+        unchecked, _ = timed(
+            lambda: pmcheck.compute_pvalues(idata, model=model, methods=["iis"], **QUIET), 8
+        )
     paper, p = timed(lambda: by_the_paper(idata["posterior"], areas))
     assert np.abs(p - idata["pvalues_iis"]["pvalue"].values).max() < 0.01
     table = Table("P-values for Germany, 4,000 draws, warm")
@@ -78,6 +98,7 @@ def fits_and_pvalues():
             "compute_pvalues, all four methods",
             timed(lambda: pmcheck.compute_pvalues(idata, model=model, **QUIET), 3)[0],
         ),
+        ("the first, without its checks", unchecked),
         ("pm.compute_log_likelihood and az.loo", timed(peer, 4)[0]),
         ("2 x 50 draws in NumPy", paper),
     ]:

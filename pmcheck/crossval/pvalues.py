@@ -159,11 +159,7 @@ def describe_if_needed(idata: Idata | None, posterior: Posterior) -> dict[str, x
         earlier = (results.result(idata, method) for method in results.available(idata))
         if all(x.attrs.get("fit", posterior.fingerprint) == posterior.fingerprint for x in earlier):
             return {}
-    new = describe(posterior.model, posterior.group)
-    for group in new.values():  # the version also says which transforms the draws were made under
-        if not posterior.same_transforms:
-            group.attrs["format_version"] = 1
-    return new
+    return describe(posterior.model, posterior.group, posterior.same_transforms)
 
 
 def _warn_nothing_integrated(search: Search, units: Units) -> None:

@@ -11,11 +11,7 @@ from pmcheck.graph.posterior import Posterior
 from pmcheck.graph.traverse import needed_inputs, upstream
 from pmcheck.models.adapters import bambi, dims
 from pmcheck.models.disease import disease_model
-from pmcheck.models.record import areas_from, source_of
-
-# The built-in models' transforms, whose Jacobian is in a sampler's stored log density, have been
-# as they are since this format version.
-_TRANSFORMS_SINCE = 2
+from pmcheck.models.record import TRANSFORMS, areas_from, source_of
 
 
 def find_model(idata: groups.Idata, model: Any) -> Any:
@@ -69,7 +65,7 @@ def read_posterior(idata: groups.Idata, model: Any) -> Posterior:
     same_transforms = True
     if source_of(model) is not None:
         record = groups.get(idata, "areas")
-        same_transforms = record is not None and record.attrs["format_version"] >= _TRANSFORMS_SINCE
+        same_transforms = record is not None and record.attrs.get("transforms") == TRANSFORMS
     return Posterior(idata, model, draws, same_transforms)
 
 

@@ -15,6 +15,10 @@ from pmcheck.errors import name_some
 from pmcheck.models.car import edge_list, symmetric
 from pmcheck.numerics.jit import slices
 
+# A sampler's stored log density holds the Jacobian of the transforms. Raise this number whenever
+# those of the built-in models change, so that older fits are not held to the new ones.
+TRANSFORMS = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -49,7 +53,9 @@ def source_of(model: Any) -> Source | None:
     return getattr(model, "_pmcheck_source", None)
 
 
-def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+def describe(
+    model: Any, posterior: xr.Dataset, same_transforms: bool = True
+) -> dict[str, xr.Dataset]:
     """Make the ``areas`` group of a built-in model's fit. Other models have none."""
     source = source_of(model)
     if source is None:
@@ -70,6 +76,8 @@ def describe(model: Any, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
             "format_version": groups.FORMAT_VERSION,
         },
     )
+    if same_transforms:
+        group.attrs["transforms"] = TRANSFORMS
     factors = [factor.name for factor in model.basic_RVs + model.potentials]
     if added := [name for name in factors if name not in model._pmcheck_factors]:
         group.attrs["extended"] = name_some(added)
