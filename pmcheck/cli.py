@@ -132,7 +132,8 @@ def _tell(kind: str, message: object) -> None:
 
     names = "|".join([*_READER, *_MODEL, *_SAMPLING, "threshold", "random_seed"])
     value = r""""[^"]*"|\{"[^{}]*\}|\["[^][]*"\]|\(\d+, \d+\)|[\d.]+e-?\d+|\d+\.\d+|\w+"""
-    text = re.sub(rf"(?<![^\s(`])({names})=({value})?", as_option, str(message))
+    within_a_call = r"(?<!idata, )"  # advice to call Python stays Python
+    text = re.sub(rf"(?<![^\s(`]){within_a_call}({names})=({value})?", as_option, str(message))
     text = "".join(c if c.isprintable() else " " for c in " ".join(text.split()))
     print(f"{kind}: {text}", file=sys.stderr)
 

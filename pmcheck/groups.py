@@ -46,17 +46,22 @@ def get(idata: Idata, name: str) -> xr.Dataset | None:
             f"The group {name!r} has format version {group.attrs['format_version']}, and this "
             f"pmcheck reads up to {FORMAT_VERSION}. Upgrade pmcheck."
         )
-    if "reliable" in group and "reason" not in group and name.startswith(("pvalues_", "inverse_")):
-        group = _with_reasons(group)
+    if "reliable" in group and name.startswith(("pvalues_", "inverse_")):
+        group = group.assign(reason=(group["reliable"].dims, _reasons(group)))
     return group
 
 
-def _with_reasons(group: xr.Dataset) -> xr.Dataset:
-    """Migrate results of format 1, which say that a unit is unreliable and not why."""
+def _reasons(group: xr.Dataset) -> np.ndarray:
+    """Give each unit's reason as text. Format 1 says that a unit is unreliable, and not why."""
+    if "reason" in group:  # Zarr reads empty text back as missing
+        stored = group["reason"].values.astype(object)
+        return np.where([isinstance(x, str) for x in stored.flat], stored.ravel(), "").reshape(
+            stored.shape
+        )
     reason = np.full(group["reliable"].shape, "", dtype=object)
     estimated = group["pvalue"].notnull().values.reshape(*reason.shape, -1).any(axis=-1)
     reason[estimated & ~group["reliable"].values] = reasons.UNKNOWN
-    return group.assign(reason=(group["reliable"].dims, reason))
+    return reason
 
 
 def require(idata: Idata, name: str, remedy: str) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """Why a unit's numbers may not be trusted, and what mends each cause."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ def first_that_applies(conditions: Iterable[tuple[str, NDArray | bool]], count: 
 
 
 def explain(
-    found: Sequence[str], names: Sequence[str], refit: str, doubt: Doubt | None = None
+    found: Iterable[str], names: Collection[str], refit: str, doubt: Doubt | None = None
 ) -> str:
     """Give, for each reason found, its cause, the units that it is of, and a remedy that works.
 

@@ -52,11 +52,11 @@ def _half_chains(array: xr.Variable) -> tuple[NDArray, NDArray]:
     for chain in range(chains):
         for start in (0, draws - length):
             # Sums are about the first draw, so that a chain which stands still gives exactly zero.
-            origin, total, squares = None, np.zeros(size), np.zeros(size)
+            origin = array[chain, start].values.astype(float).ravel()
+            total, squares = np.zeros(size), np.zeros(size)
             for part in slices(length, _READ_ELEMENTS // size):
                 values = array[chain, start + part.start : start + part.stop].values
                 values = values.reshape(-1, size)
-                origin = values[0].astype(float) if origin is None else origin
                 centred = values - origin
                 total += centred.sum(axis=0)
                 squares += np.einsum("ij,ij->j", centred, centred)

@@ -62,10 +62,10 @@ class Independent(Conditional):
         density = pm.logp(dist, value, warn_rvs=False) + jacobian
         self.value = Override([value], position, example)
         self.density = Override([density, jacobian], position, example)
-        self.limits: tuple[float, ...] = -np.inf, np.inf
+        self.limits: tuple[float, float] = -np.inf, np.inf
         if transform:
             back = Program([transform.forward(value, *parameters)], example)
-            self.limits = tuple(_limit(back, example, position, sign) for sign in (-1, 1))
+            self.limits = _limit(back, example, position, -1), _limit(back, example, position, 1)
         # Under a transform of the user's, the distribution's own draws would ignore its bounds.
         self.sampler = None
         if type(transform) is type(compat.default_transform(dist)):

@@ -94,7 +94,8 @@ def holds_at_all_draws(conditional: Conditional, chunks: Iterable[tuple[slice, D
     if not branches:
         return True
     verifier, taken = Verifier(conditional), conditional.joint.program(branches)
-    used, done, seen = conditional.used, 0, set()
+    used, done = conditional.used, 0
+    seen: set[int] = set()
     for _, draws in chunks:
         rows = count_draws(draws)
         ways = np.hstack(

@@ -45,7 +45,7 @@ def doubt_about_reuse(joint: JointDensity) -> Doubt | None:
                 return Doubt(reasons.REUSED, f"the observed values in {where} also feed {name}")
 
     # The same array, given to PyMC twice, makes two unrelated constants. So compare the values.
-    y = joint.target.y
+    y: NDArray = joint.target.y
     if observed.positions is not None:
         y = np.where(observed.positions >= 0, y[observed.positions], np.nan)
     else:

@@ -1,6 +1,6 @@
 """Finds the model that a call is about, and reads its draws."""
 
-from collections.abc import Container
+from collections.abc import Container, Hashable
 from typing import Any
 
 import pymc as pm
@@ -61,7 +61,7 @@ def read_posterior(idata: groups.Idata, model: Any) -> Posterior:
     draws = groups.require(idata, "posterior", "Sample the model first.")
     if bambi.is_bambi(given) and {"chain", "draw"} <= set(draws.dims):
         draws = bambi.as_sampled(given, draws)
-    model = _without_predictions(ordinary_model(given), draws)
+    model = _without_predictions(ordinary_model(given), set(draws))
     same_transforms = True
     if source_of(model) is not None:
         record = groups.get(idata, "areas")
@@ -69,7 +69,7 @@ def read_posterior(idata: groups.Idata, model: Any) -> Posterior:
     return Posterior(idata, model, draws, same_transforms)
 
 
-def _without_predictions(model: pm.Model, sampled: Container[str]) -> pm.Model:
+def _without_predictions(model: pm.Model, sampled: Container[Hashable]) -> pm.Model:
     """Drop the variables that were added after the fit, and on which nothing sampled depends."""
     if all(rv.name in sampled for rv in model.free_RVs):
         return model

@@ -137,7 +137,7 @@ def integrate_effects(
         a, c, d = b + 1, b - 1, b - 2
         w0, w1, w2, w3 = b * c * d * -_SIXTH, a * c * d * 0.5, a * b * d * -0.5, a * b * c * _SIXTH
         less = density = greater = 0.0
-        top_less = top_density = top_greater = np.float32(LOG_FLOOR)
+        top_less = top_density = top_greater = LOG_FLOOR
         j = uint(i)
         for q in range(settings.shape[1]):
             s, share = uint(settings[uint(draw), q]), shares[uint(draw), q]

@@ -19,9 +19,9 @@ RNG = np.random.default_rng(0)
 EFFECT = np.repeat(np.arange(6), [1, 2, 3, 4, 6, 8])
 X, COUNTS = RNG.normal(size=24), RNG.poisson(4, 24)
 DRAWS = {
-    "z": RNG.normal(0, 0.4, (2400, 6)),
-    "b": RNG.normal(0, 0.1, 2400),
-    **{name: RNG.lognormal(0, 0.25, 2400) for name in ("sigma", "p", "q")},
+    "z": RNG.normal(0, 0.4, (3000, 6)),
+    "b": RNG.normal(0, 0.1, 3000),
+    **{name: RNG.lognormal(0, 0.25, 3000) for name in ("sigma", "p", "q")},
 }
 # Each takes the predictor, and two functions that declare further parameters.
 LIKELIHOODS = {
@@ -46,7 +46,7 @@ def integrals(likelihood, held_out, slope=1.0):
     fit = read_fit(as_idata(DRAWS), model, None)
     target, conditional = fit.joint.target, fit.search(None, held_out.unit_of).conditional
     chosen = integrated(target, conditional, held_out, fit.posterior)
-    draws, logs = fit.posterior.take(np.arange(5, 2400, 97)), []
+    draws, logs = fit.posterior.take(np.arange(5, 3000, 97)), []
     for integral in (chosen, Quadrature(target, conditional, held_out)):
         arrays = {name: x.T for name, x in integral.prepare(draws, RNG).items()}
         tails, joint = integral.tails(arrays, np.arange(held_out.count))

@@ -54,8 +54,14 @@ def gp(sigma, **options):
 
 def potential(sigma):
     u, (i, j) = pm.Flat("u", shape=N), np.nonzero(np.triu(W))
-    pm.Potential("field", -0.5 * (((u[i] - u[j]) ** 2).sum() + 0.3 * (u**2).sum()) / sigma**2)
+    square = ((u[i] - u[j]) ** 2).sum() + 0.3 * (u**2).sum()
+    pm.Potential("field", -0.5 * square / sigma**2 - N * pt.log(sigma))
     return u
+
+
+def scaled_icar(sigma):
+    pm.Potential("constant", (1 - N) * pt.log(sigma))  # pm.ICAR's density lacks it
+    return pm.Normal("a", 0, 3) + pm.ICAR("u", W=W, sigma=sigma)
 
 
 def bym2(sigma):
@@ -100,7 +106,7 @@ STRUCTURES = {
         lambda s: {"u": (X, inv(2 * (D - s / 2 * W)), EYE)},
     ),
     "ICAR and intercept": Structure(
-        lambda s: pm.Normal("a", 0, 3) + pm.ICAR("u", W=W, sigma=s),
+        scaled_icar,
         lambda s: {
             "u": (0, inv((D - W) / s**2 + (0.001 * N) ** -2), EYE),
             "a": (0, 9 * np.eye(1), ONES),

@@ -136,7 +136,7 @@ def test_the_observation_that_bounds_a_parameter_is_flagged():
 def test_a_small_regression_is_not_mistaken_for_a_latent_field():
     with pm.Model() as model:
         pm.Normal("y", RNG.normal(size=(N, 7)) @ pm.Normal("beta", shape=7), observed=X)
-    with pytest.warns(PmcheckWarning, match="plain smoothed.*Not beta: it cannot move"):
+    with pytest.warns(PmcheckWarning, match="plain smoothed.*over beta, since it cannot move"):
         assert iis(as_idata({"beta": DRAWS["u"][:, :7]}), model).attrs["integrated"] == "nothing"
 
 

@@ -92,7 +92,7 @@ def test_residuals_against_the_users_values():
     )
     assert ax.get_xlabel() == r"\$a\$"
     assert names(pmcheck.plot_residuals(idata, labels=1)) == ["1"]
-    for against, message in [(series[1:], "lacks the ids 40"), (["a"] * 40, "must hold numbers")]:
+    for against, message in [(series[1:], "no value for 40"), (["a"] * 40, "must hold numbers")]:
         with pytest.raises(pmcheck.PmcheckError, match=message):
             pmcheck.plot_residuals(idata, against)
 

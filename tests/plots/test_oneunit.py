@@ -11,7 +11,8 @@ from tests.plots.drawn import layer, legend
 
 @pytest.mark.filterwarnings("ignore:These p-values cannot be trusted")
 def test_the_curves_have_the_tails_that_the_legend_quotes(finished):
-    pmcheck.compute_pvalues(finished, methods=["posterior", "iis"])  # of the thinned draws
+    with pytest.warns(pmcheck.PmcheckWarning, match="another fit"):  # the draws are thinned
+        pmcheck.compute_pvalues(finished, methods=["posterior", "iis"])
     ax = pmcheck.plot_predictive(finished, "Banff-Buchan", random_seed=1)
     assert ax.get_title() == "Banff-Buchan"
     assert layer(ax, "Observed").get_xdata()[0] == 39
