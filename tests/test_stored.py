@@ -9,7 +9,7 @@ import pytest
 import pmcheck
 from pmcheck import groups
 from pmcheck.crossval import refitter
-from tests.draws import assert_within_error, select
+from tests.draws import assert_within_error, read, select
 
 STORED = Path(__file__).parent / "stored"
 
@@ -30,6 +30,28 @@ def test_version_1_checkpoint(stored, reference, tmp_path, monkeypatch):
     idata = pmcheck.refit_pvalues(select(stored), units=[2, 49], checkpoint=folder, random_seed=1)
     exact = reference["pvalue"].where(np.isin(reference["id"], [2, 49]))
     assert_within_error(groups.get(idata, "pvalues_loocv"), exact, reference["mcse"], least=1)
+
+
+def test_version_1_results_gain_reasons(stored):
+    nis = pmcheck.summary(stored, method="nis")
+    assert set(nis["reason"][nis["reliable"]]) == {""}
+    assert set(nis["reason"][~nis["reliable"]]) == {"diagnostics failed"}
+
+
+@pytest.mark.filterwarnings("ignore:These p-values cannot be trusted")
+def test_version_2_results_and_checkpoint(tmp_path, monkeypatch):
+    idata = read(STORED / "scotland-v2.nc")
+    table = pmcheck.summary(idata).set_index("name")
+    assert table.loc["Glasgow", "flag"] == "low" and table["p_range"].notna().sum() == 6
+    assert "Pareto k" in set(pmcheck.summary(idata, method="nis")["reason"])
+    before = groups.get(idata, "pvalues_loocv")["pvalue"].values
+    pmcheck.compute_pvalues(idata, methods="iis")  # a fingerprint that changed would warn
+    np.testing.assert_allclose(pmcheck.summary(idata)["pvalue"], table["pvalue"], rtol=1e-6)
+
+    monkeypatch.delattr(refitter, "Refitter")
+    folder = shutil.copytree(STORED / "checkpoint-v2", tmp_path / "checkpoint")
+    again = pmcheck.refit_pvalues(select(idata), units=[2, 49], checkpoint=folder, random_seed=1)
+    np.testing.assert_array_equal(again["pvalues_loocv"]["pvalue"], before)
 
 
 def test_results_from_the_future_are_refused(stored):

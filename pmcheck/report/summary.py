@@ -4,7 +4,7 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from pmcheck import groups, results
 from pmcheck.data.areas import describe_range
@@ -15,6 +15,14 @@ def require_threshold(threshold: float) -> None:
     """Refuse a threshold that would flag a unit as both high and low."""
     if not (isinstance(threshold, Real) and 0 < float(threshold) <= 0.5):
         raise PmcheckError(f"threshold={threshold!r} is for each tail, so it must lie in (0, 0.5].")
+
+
+def _benjamini_hochberg(p: np.ndarray) -> np.ndarray:
+    """Adjust p-values for the false discovery rate. SciPy's function costs a second's imports."""
+    order = np.argsort(p)[::-1]
+    adjusted = np.empty(len(p))
+    adjusted[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)
 
 
 def summary(
@@ -83,7 +91,7 @@ def summary(
     if known.any():
         # Units that have a count and no p-value yet still count as tests.
         tested = results.has_data(group).values.ravel()
-        adjusted = stats.false_discovery_control(np.where(known, 2 * tail, 1)[tested])
+        adjusted = _benjamini_hochberg(np.where(known, 2 * tail, 1)[tested])
         table.loc[known, "qvalue"] = adjusted[known[tested]]
     table["flag"] = np.where(tail < threshold, np.where(flat["residual"] > 0, "high", "low"), "")
     table["borderline"] = np.abs(tail - threshold) < 2 * error

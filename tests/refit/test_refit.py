@@ -167,7 +167,7 @@ def test_a_dask_cluster_compiles_once_a_worker_and_gives_the_same_numbers(whole)
         (lambda: {"model": normal.model(y=normal.Y + 1)}, "other data: the observed values differ"),
         (
             lambda: {"model": normal.model(scale=3.0)},
-            "another model or other data: the density of level",
+            "another model or other data: the density of level changed",
         ),
         (lambda: {"draws": 401}, "other settings: draws"),
         (lambda: {"random_seed": 6}, "other settings: random_seed"),
