@@ -13,33 +13,36 @@ _LARGE = 500  # unknowns; with fewer, a field's scale is too uncertain for it to
 _LEAPFROG_STEP = 1.3  # the step that TARGET_ACCEPT gives these models, times size**0.25
 _LOWEST_CAP = 6  # on a tree's depth; leaves room for a parameter that the data hardly settle
 _LARGE_COUNT = 50  # Poisson noise on the log scale is then below that of a typical field
-_RIDGE_DEPTH = 4  # one more doubling than a standardised field needs
+_RIDGE_DEPTH = 5  # with 4, the chains still disagree on kappa for Glasgow
 
 
 def path_options(source: Source | None, size: int, target_accept: float) -> dict[str, Any]:
     """Give nutpie's settings for a model of ``size`` unknowns. A user's own model gets none."""
+    if source is None:
+        return {}
+    ridge = _has_ridge(source)
     options: dict[str, Any] = {}
-    if source is not None and size >= _LARGE:
-        options |= _near_normal(size, target_accept)
-    if source is not None and _has_ridge(source):
+    if size >= _LARGE:
+        options |= _cap(size, target_accept)
+    if ridge:
         options["mindepth"] = _RIDGE_DEPTH
+    elif size >= _LARGE:
+        # Steps that follow a standard normal exactly can be about three times as long.
+        options |= compat.exact_normal_option()
     return options
 
 
-def _near_normal(size: int, target_accept: float) -> dict[str, Any]:
-    """Give the settings for a posterior that the transforms have made close to standard normal.
+def _cap(size: int, target_accept: float) -> dict[str, Any]:
+    """Limit the trees for a posterior that the transforms have made close to standard normal.
 
-    Steps that follow a standard normal exactly can be about three times as long as leapfrog's.
-
-    Leapfrog's are about ``1.3 / size**0.25`` long, and a path turns back after pi. A tree of twice
-    that many steps is so never needed, except by a chain that is still far from the posterior.
-    There deeper trees gain little, and on a large map they would take most of the run.
+    Leapfrog's steps are about ``1.3 / size**0.25`` long, and a path turns back after pi. A tree of
+    twice that many steps is so never needed, except by a chain that is still far from the
+    posterior. There deeper trees gain little, and on a large map they would take most of the run.
     """
-    options: dict[str, Any] = dict(compat.exact_normal_option())
-    if target_accept <= TARGET_ACCEPT:  # a higher target asks for shorter steps, and more of them
-        steps = math.pi / (_LEAPFROG_STEP / size**0.25)
-        options["maxdepth"] = max(math.ceil(math.log2(2 * steps)), _LOWEST_CAP)
-    return options
+    if target_accept > TARGET_ACCEPT:  # a higher target asks for shorter steps, and more of them
+        return {}
+    steps = math.pi / (_LEAPFROG_STEP / size**0.25)
+    return {"maxdepth": max(math.ceil(math.log2(2 * steps)), _LOWEST_CAP)}
 
 
 def _has_ridge(source: Source) -> bool:
