@@ -60,13 +60,19 @@ def masked(name):
         for k, parameter in enumerate(case.parameters or rv.owner.op.dist_params(rv.owner)):
             parameter = pt.atleast_Nd(pt.as_tensor(parameter).astype("float64"), n=y.ndim)
             names.append(pm.Deterministic(f"parameter_{k}", parameter).name)
+    # nutpie splits the name of a dimension at its commas, as in Bambi's "bs(age, df=5)_dim".
+    for key, dims in list(model.named_vars_to_dims.items()):
+        for dim in dims:
+            if dim and "," in dim:
+                model.add_coord(dim.replace(",", ""), model.coords[dim])
+        model.named_vars_to_dims[key] = tuple(dim and dim.replace(",", "") for dim in dims)
     compiled = nutpie.compile_pymc_model(model)
 
     def refit(unit):
         mask = (np.arange(y.size) == unit).reshape(y.shape).astype(float)
         trace = nutpie.sample(
             compiled.with_data(left_out=mask),
-            draws=2000,
+            draws=case.draws,
             tune=500,
             chains=2,
             cores=1,
@@ -100,7 +106,8 @@ def refits(name, choose):
     known = {int(unit): result for unit, result in known.items()}
     if wanted := [unit for unit in choose(known) if unit not in known]:
         refit = masked(name)
-        known |= {unit: refit(unit) for unit in wanted}
-        if path:
-            path.write_text(json.dumps(known))
+        for unit in wanted:
+            known[unit] = refit(unit)
+            if path:
+                path.write_text(json.dumps(known))
     return known

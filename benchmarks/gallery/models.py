@@ -23,6 +23,7 @@ class Case:
     parameters: Sequence = ()  # by default those of the observed variable's distribution
     var_name: str | None = None
     twin: pm.Model | None = None  # the same posterior, where the model itself cannot be masked
+    draws: int = 2000  # in each chain of a refit
 
 
 def example(function):
@@ -296,7 +297,7 @@ def latent_gp(rng):
         gp = pm.gp.Latent(cov_func=height**2 * pm.gp.cov.Matern32(1, reach))
         f = gp.prior("f", X=depth[:, None])
         pm.Poisson("worms", pm.math.exp(pm.Normal("a", 2, 1) + f), observed=worms)
-    return Case(model, poisson)
+    return Case(model, poisson, draws=1000)
 
 
 @example
