@@ -3,6 +3,7 @@
 import resource
 import tempfile
 import time
+from unittest.mock import patch
 
 import h5netcdf
 import numpy as np
@@ -75,7 +76,8 @@ def from_file(n=10_000, draws=8000, cap=450):
                 s[0, start : start + 100] = rng.normal(
                     np.log(y / areas.expected) / 2, (2 * y) ** -0.5, (100, n)
                 )
-        with xr.open_datatree(path, engine="h5netcdf") as idata:
+        accepted = patch("pmcheck.graph.posterior.Posterior.require_own_draws")  # they are made up
+        with accepted, xr.open_datatree(path, engine="h5netcdf") as idata:
             options = {"model": model, "extend_inferencedata": False, **QUIET}
             before = psutil.Process().memory_info()
             resource.setrlimit(resource.RLIMIT_DATA, (before.data + cap * 2**20,) * 2)

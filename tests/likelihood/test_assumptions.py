@@ -43,8 +43,16 @@ def test_counts_are_discrete_whatever_their_dtype(logcdf):
     np.testing.assert_allclose(group["pvalue"], (law.sf(COUNTS) + law.pmf(COUNTS) / 2).mean(0))
 
 
-def test_whole_numbers_from_a_density_stay_continuous():
-    group = averaged(lambda rate: pm.Logistic("y", rate, 300, observed=COUNTS))
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda rate: pm.Logistic("y", rate, 300, observed=COUNTS),
+        lambda rate: pm.Uniform("y", -5, 5 * rate, observed=COUNTS),
+        lambda rate: pm.LogNormal("y", 8 * rate, 1, observed=5e6 * COUNTS),
+    ],
+)
+def test_whole_numbers_from_a_density_stay_continuous(declare):
+    group = averaged(declare)
     assert not group.attrs["discrete"] and (group["p_equal"] == 0).all()
 
 

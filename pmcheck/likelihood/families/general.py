@@ -21,6 +21,7 @@ _SIMULATIONS = 100  # for a mean and a variance
 _LEAST_COUNT_VARIANCE = 0.01  # that of 100 simulated counts of which one differs
 _CHECKED_DRAWS = 3
 _TOLERANCE = 1e-3  # relative, between a mass or density and the change in the distribution function
+_STRICT = 1e-6  # the same, to tell masses from a density, which is nearly its own unit step
 _NOISE = 1e-10  # absolute, of a distribution function
 _JUST_BELOW, _SMALLEST_STEP = 1e-12, 1e-200  # relative; and at zero
 _SLOPE_STEPS = 10.0 ** -np.arange(2, 8)  # as shares of the probability
@@ -48,7 +49,7 @@ class General(Family):
             self._require_masses_that_sum_to_one(whole)
             self.discrete = True
         else:
-            self.discrete = whole and self._steps_by_its_masses()
+            self.discrete = whole and self._steps_by_its_masses() and not self._is_flat_density()
         self._atoms = np.full(distribution.size, self.discrete)
         self._below = self._y - 1  # the greatest value under each that the distribution can take
         if not self.discrete:
@@ -99,10 +100,17 @@ class General(Family):
                 step, mass = self._cdf(y) - self._cdf(y - 1), self._density(y)
                 # A logcdf may be written for its support alone.
                 step = np.where(np.isnan(step), self._cdf(y), step)
-                # A wide density at whole numbers passes a loose test, so this one is strict.
-                if not (np.isclose(step, mass, 1e-6, _NOISE) | np.isnan(step + mass)).all():
+                if not (np.isclose(step, mass, _STRICT, _NOISE) | np.isnan(step + mass)).all():
                     return False
         return True
+
+    def _is_flat_density(self) -> bool:
+        """Say whether F rises steadily between whole numbers, as a uniform or a wide law does."""
+        if not is_real(self.distribution.value):
+            return False
+        with np.errstate(all="ignore"):
+            slope = (self._cdf(self._y + 0.5) - self._cdf(self._y)) / 0.5
+            return bool(np.isclose(slope, self._density(self._y), 10 * _STRICT, 0).mean() > 0.5)
 
     def _find_atoms(self) -> None:
         """Mark the data at which the logcdf jumps by exp(logp); elsewhere that is its slope."""
