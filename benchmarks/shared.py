@@ -102,6 +102,7 @@ CASES = {
     "regression on a factor": ("regression", regression, {}),
     "the same, by nis": ("regression", regression, {"methods": "nis"}),
 }
+BESIDE = [*list(CASES)[:4], "regression on a factor"]  # the baseline takes minutes on the others
 
 
 def seconds_for(case, folder, repeats):
@@ -131,12 +132,12 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(os.environ.get("PMCHECK_FITS", scratch))
         for case in CASES:
-            ours, idata, model = seconds_for(case, folder, 3)
+            ours, idata, model = seconds_for(case, folder, 2)
             theirs = timed(lambda: by_arviz(idata, model), 2)[0]  # noqa: B023
             row = {"work": case, "seconds": ours, "ArviZ, s": theirs, "times ArviZ": ours / theirs}
             row["µs a draw and observation"] = 1e6 * ours / 4000 / idata["observed_data"]["y"].size
             if "PMCHECK_BASELINE" in os.environ:
-                row["baseline, s"] = by_baseline(case, folder)
+                row["baseline, s"] = by_baseline(case, folder) if case in BESIDE else ""
             table.row(row)
 
 

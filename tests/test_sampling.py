@@ -50,7 +50,9 @@ with numba.core.event.install_recorder("numba:compile") as compilations:
     x = np.arange(3, 33)
     areas = pmcheck.Areas(x, x, x + 1.5, random_map(30), covariates={"x": x})
     pmcheck.fit(pmcheck.disease_model(areas), tune=50, **options)
-print(len(compilations.buffer))
+# ArviZ 0.23 compiles a variance of its own in every process.
+homes = [event.data["dispatcher"].py_func.__module__ for _, event in compilations.buffer]
+print(sum(not str(home).startswith("arviz") for home in homes))
 """
     env = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
     options = {"env": env, "cwd": Path(__file__).parents[1], "text": True}

@@ -9,6 +9,7 @@ from pytensor.graph import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.sparse import SparseTensorType
+from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
@@ -107,6 +108,9 @@ def _draw(node: Apply, inputs: list[Any], rng: np.random.Generator, rows: int) -
         pairs = zip(parameters, cores, strict=True)
         size = np.broadcast_shapes(*(x.shape[1 : x.ndim - core] for x, core in pairs))
     padded = [pad_axes(x, len(size) + core) for x, core in zip(parameters, cores, strict=True)]
+    if type(node.op) is CategoricalRV:  # PyTensor's own loops over the elements in Python
+        below = padded[0].cumsum(axis=-1)[..., :-1] < rng.random((rows, *size, 1))
+        return [[None], below.sum(axis=-1)]
     return [[None], np.asarray(node.op.rng_fn(rng, *padded, (rows, *size)))]
 
 

@@ -8,27 +8,28 @@ W(t) / p(y_i | t).
 The kernels stay in one file because Numba's cache notices changes only in a function's own file.
 """
 
-from math import exp, inf, isnan, log, nan, sqrt
+from collections.abc import Iterable
+from math import inf, isnan, log, nan, sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy import float32 as single
 from numpy import uint64 as uint
 from numpy.typing import NDArray
 
 from pmcheck.numerics.jit import summing_kernel
 
 LESS, DENSITY, GREATER = range(3)
-_SIXTH = 1 / 6
 LOG_FLOOR = -1e4  # stands for the log of zero in a table
 _MOST_POINTS = 512
 _ROW = _MOST_POINTS + 8  # rows a power of two apart would compete for the same cache lines
-_NEGLIGIBLE = 14.0  # the grid ends where every term is this far below its peak, in logs
+_NEGLIGIBLE = 13.0  # the grid ends where every term is this far below its peak, in logs
 _PRIOR_REACH = 5.5  # standard deviations, searched where there may be a second mode
 # Halving the step about squares the error, so agreement to this means an error near 1e-5 or less.
 _AGREEMENT = 3e-3
 _LONGEST_STEP = 0.85  # in standard deviations; a normal curve just passes that test
 _SHORTEN, _LENGTHEN = 0.7, 1.03  # the step, after a failure and after a success
-_OVERSHOOT = 0.1  # that an interpolated log may have over its neighbours; more is due to a cliff
+_STEEPEST = 16.0  # fall in a log from one point of a table to the next
 
 
 class Table(NamedTuple):
@@ -52,6 +53,21 @@ def grid_of(centre: NDArray, width: NDArray, reach: NDArray, points: int) -> NDA
     """Give the (points, ...) values of x at which a table holds the logs."""
     u = np.linspace(-1, 1, points)[:, None] * reach
     return centre + width * u * np.sqrt((u**2 + np.sqrt(u**4 + 4)) / 2)
+
+
+def without_cliffs(logs: NDArray, axes: Iterable[int]) -> NDArray:
+    """Raise the logs at the foot of any fall steeper than `_STEEPEST`, along some axes.
+
+    Such a fall is an underflow, far out, and a cubic through it would overshoot wildly. The last
+    axis is of the three logs; where any is NaN, all become so.
+    """
+    invalid = np.isnan(logs).any(axis=-1)
+    for axis in axes:
+        ramp = _STEEPEST * np.arange(logs.shape[axis]).reshape(-1, *[1] * (logs.ndim - axis - 1))
+        for _ in range(2):  # from each end
+            logs = np.flip(np.fmax.accumulate(logs + ramp, axis) - ramp, axis)
+    logs[invalid] = np.nan
+    return logs
 
 
 def cubic_weights(position: NDArray, points: int) -> tuple[NDArray, NDArray]:
@@ -133,36 +149,23 @@ def integrate_effects(
         inside = 1 <= position < logs.shape[2] - 2
         whole = int(position) if inside else 1
         k0, k1, k2, k3 = uint(whole - 1), uint(whole), uint(whole + 1), uint(whole + 2)
-        b = position - whole if inside else nan
-        a, c, d = b + 1, b - 1, b - 2
-        w0, w1, w2, w3 = b * c * d * -_SIXTH, a * c * d * 0.5, a * b * d * -0.5, a * b * c * _SIXTH
-        less = density = greater = 0.0
-        top_less = top_density = top_greater = LOG_FLOOR
-        j = uint(i)
+        b = single(position - whole if inside else nan)
+        a, c, d = b + single(1), b - single(1), b - single(2)
+        w0, w1 = b * c * d * single(-1 / 6), a * c * d * single(1 / 2)
+        w2, w3 = a * b * d * single(-1 / 2), a * b * c * single(1 / 6)
+        less = density = greater = single(0)
         for q in range(settings.shape[1]):
-            s, share = uint(settings[uint(draw), q]), shares[uint(draw), q]
-            left, right = logs[j, s, k1, 0], logs[j, s, k2, 0]
-            less += share * (
-                w0 * logs[j, s, k0, 0] + w1 * left + w2 * right + w3 * logs[j, s, k3, 0]
-            )
-            top_less = max(top_less, max(left, right))
-            left, right = logs[j, s, k1, 1], logs[j, s, k2, 1]
-            density += share * (
-                w0 * logs[j, s, k0, 1] + w1 * left + w2 * right + w3 * logs[j, s, k3, 1]
-            )
-            top_density = max(top_density, max(left, right))
-            left, right = logs[j, s, k1, 2], logs[j, s, k2, 2]
-            greater += share * (
-                w0 * logs[j, s, k0, 2] + w1 * left + w2 * right + w3 * logs[j, s, k3, 2]
-            )
-            top_greater = max(top_greater, max(left, right))
-        if isnan(less + density + greater):
-            return nan, nan, nan
-        return (
-            min(less, top_less + _OVERSHOOT),
-            min(density, top_density + _OVERSHOOT),
-            min(greater, top_greater + _OVERSHOOT),
-        )
+            j, s, share = uint(i), uint(settings[uint(draw), q]), single(shares[uint(draw), q])
+            for k, weight in (
+                (k0, share * w0),
+                (k1, share * w1),
+                (k2, share * w2),
+                (k3, share * w3),
+            ):
+                less += weight * logs[j, s, k, LESS]
+                density += weight * logs[j, s, k, DENSITY]
+                greater += weight * logs[j, s, k, GREATER]
+        return less, density, greater
 
     def add_up(m: int, side: int, count: int, peak: float) -> tuple[float, float]:
         """Turn a row of logs into ratios to their peak. Give their sum, and the even ones'."""
@@ -240,10 +243,10 @@ def integrate_effects(
                     i = members[first + m]
                     top = max(peaks[m, LESS], peaks[m, GREATER], peak if has_mass[i] else -inf)
                     less_scale, greater_scale = (
-                        exp(peaks[m, LESS] - top),
-                        exp(peaks[m, GREATER] - top),
+                        _exp(peaks[m, LESS] - top),
+                        _exp(peaks[m, GREATER] - top),
                     )
-                    mass_scale = exp(peak - top) if has_mass[i] else 0.0
+                    mass_scale = _exp(peak - top) if has_mass[i] else 0.0
                     less, coarse_less = add_up(m, LESS, count, peaks[m, LESS])
                     greater, coarse_greater = add_up(m, GREATER, count, peaks[m, GREATER])
                     # The three probabilities sum to one, so their terms sum to the weight.

@@ -35,3 +35,11 @@ def test_the_interpreter_agrees_with_pytensor(build, rows):
     np.testing.assert_allclose(
         np.broadcast_to(Program([output], draws)(draws)[0], expected.shape), expected, rtol=1e-7
     )
+
+
+def test_categories_are_drawn_with_their_probabilities():
+    p = pt.matrix()
+    given, rows = {p: np.array([[[0.1, 0.0, 0.9], [0.5, 0.3, 0.2]]])}, 10_000
+    (drawn,) = Program([pt.random.categorical(p)], given)(given, np.random.default_rng(0), rows)
+    shares = (drawn[..., None] == np.arange(3)).mean(axis=0)
+    np.testing.assert_allclose(shares, given[p][0], rtol=0, atol=4 * 0.5 / rows**0.5)

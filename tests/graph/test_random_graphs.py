@@ -4,7 +4,6 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from pytensor.ifelse import ifelse
 
 from pmcheck.graph import ops
 from pmcheck.graph.program import Program
@@ -30,7 +29,7 @@ STEPS = [
     lambda a, b, k: pt.sort(a, axis=0) + b[0][pt.argmax(b, axis=0)],
     lambda a, b, k: (a > 0) + (b > 0) + pt.floor(a).astype("int64") // 2 % 3 + 0.5,
     lambda a, b, k: pt.maximum(a, b) + pt.round(b) + pt.sign(a) + (a > 0).sum(axis=0),
-    lambda a, b, k: ifelse(a.sum() > k, a, 2 * b),
+    lambda a, b, k: pytensor.ifelse(a.sum() > k, a, 2 * b),
     lambda a, b, k: pt.special.softmax(a, axis=0) + pt.logsumexp(b, axis=1),
     lambda a, b, k: pt.linalg.solve(a @ a.T + np.eye(3), b),
     lambda a, b, k: pt.roll(a, k, axis=1) + pt.diag(pt.diag(b)),

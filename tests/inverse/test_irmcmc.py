@@ -36,7 +36,7 @@ def test_poisson_is_within_its_stated_error():
         found = irmcmc.estimate(problem, {value: theta}, x, 4, 7, 50, 100, 0.95, seed)
         raw.append(column(found, "pvalue") - example.pvalue)
         z = raw[-1] / column(found, "mcse")
-        errors += list(z[column(found, "reliable")])
+        errors += list(z[column(found, "reason") == ""])
     assert len(errors) > 150
     np.testing.assert_array_less(np.abs(np.mean(raw, axis=0)), 4 * stats.sem(raw))
     assert abs(np.mean(errors)) < 4 / len(errors) ** 0.5

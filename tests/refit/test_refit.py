@@ -174,6 +174,7 @@ def test_a_dask_cluster_compiles_once_a_worker_and_gives_the_same_numbers(whole)
         (lambda: {"groups": [0, 0, 1, 1, 2, 2]}, "other settings: groups"),
     ],
 )
+@pytest.mark.usefixtures("any_draws")
 def test_another_runs_checkpoint_is_refused(whole, options, message):
     before = saved(whole[1])
     with pytest.raises(PmcheckError, match=message):

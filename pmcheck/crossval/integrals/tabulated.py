@@ -9,16 +9,16 @@ from numpy.typing import NDArray
 from pmcheck.crossval.integrals.integral import Arrays, Eager
 from pmcheck.crossval.integrals.pointwise import Quadrature, log_noise_of
 from pmcheck.crossval.integrals.predictors import Predictor, find_predictor
-from pmcheck.graph.draws import Draws, count_draws, spread_of, take_draws
+from pmcheck.graph.draws import CHUNK_ELEMENTS, Draws, count_draws, spread_of, take_draws
 from pmcheck.graph.posterior import Posterior
 from pmcheck.latent.gaussian.conditional import REACH, Gaussian
 from pmcheck.likelihood.family import ALL
 from pmcheck.likelihood.observed import Likelihood
 from pmcheck.numerics import tables
-from pmcheck.numerics.jit import threaded
+from pmcheck.numerics.jit import slices, threaded
 
 # Points along the predictor, and along each other parameter: the first size that passes is used.
-_SIZES = ((160, 10), (160, 16), (400, 20), (1600, 20))
+_SIZES = ((160, 10), (320, 12), (400, 20), (1600, 20))
 _TOLERANCE = 1e-4  # in a log, against direct quadrature; the typical error is far smaller
 _MARGIN = 3  # times the range that the reference draws need
 _MOST_BYTES = 2**29
@@ -36,7 +36,7 @@ class Settings:
         scaled = self._scaled(drawn)
         self._low, self._points = scaled.min(axis=0), points
         self._step = np.maximum(np.ptp(scaled, axis=0), 1e-9) / (points - 1)
-        self.count = points ** drawn.shape[1]
+        self.shape, self.count = (points,) * drawn.shape[1], points ** drawn.shape[1]
 
     def _columns(self, draws: Draws) -> NDArray:
         rows = count_draws(draws)
@@ -127,6 +127,10 @@ class Tabulated(Eager):
         logs = np.empty((self._target.size, self._settings.count, points, 3), np.float32)
         for k, found in enumerate(threaded(logs_at, self._settings.all())):
             logs[:, k] = found
+        by_parameter = logs.reshape(len(logs), *self._settings.shape, points, 3)
+        for part in slices(len(logs), CHUNK_ELEMENTS // logs[0].size):
+            axes = range(1, by_parameter.ndim - 1)
+            by_parameter[part] = tables.without_cliffs(by_parameter[part], axes)
         typical = logs[:, self._settings.count // 2, :, tables.DENSITY].T.astype(float)
         curvature, concave = _shape_of(grid, typical)
         has_mass = np.array(self._target.family.has_mass)
