@@ -143,7 +143,7 @@ def integrate_effects(
     even = np.empty(_MOST_POINTS)
 
     # These are inner functions because handing over an array costs more than they do.
-    def look_up(i: int, position: float, draw: int) -> tuple[float, float, float]:
+    def look_up(i: int, position: float, draw: int) -> tuple[single, single, single]:
         """Interpolate observation i's three logs, in x and in the other parameters."""
         # Unsigned indices need no check for wrapping. Beyond the table, the weights are NaN.
         inside = 1 <= position < logs.shape[2] - 2
