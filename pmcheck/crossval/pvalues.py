@@ -118,7 +118,9 @@ def compute_pvalues(
         if integrating:
             search = fit.search(latent, units.held_out.unit_of)
         conditional, published = search.conditional, integration == "monte_carlo"
-        estimator = Estimator(posterior.chains, posterior.draws, seed * published, smooth)
+        if not published:
+            seed = 0  # quadrature gives the same result on every call
+        estimator = Estimator(posterior.chains, posterior.draws, seed, smooth)
         strategy = Strategy(fit, units.held_out, estimator, advance)
         description = "nothing" if conditional is None else conditional.description
         may_spare = "iis" in methods and latent is None

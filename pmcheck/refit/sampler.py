@@ -19,9 +19,10 @@ from pytensor.tensor.random.basic import BernoulliRV, CategoricalRV
 
 from pmcheck import reasons
 from pmcheck.graph.draws import Draws, count_draws
+from pmcheck.graph.mixing import MAX_DIVERGENT
 from pmcheck.graph.traverse import is_real
 from pmcheck.numerics.weights import split_rhat
-from pmcheck.refit.settings import MAX_DIVERGENT, MAX_RHAT
+from pmcheck.refit.settings import MAX_RHAT
 from pmcheck.sampling import TARGET_ACCEPT, quiet_backends
 from pmcheck.sampling.density import Density
 from pmcheck.sampling.nuts import Chains, Nuts, Settings

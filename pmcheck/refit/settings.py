@@ -3,4 +3,3 @@
 DRAWS, CHAINS = 1000, 4
 TUNE = 200  # short, because chains start from draws of the full fit
 MAX_RHAT = 1.05
-MAX_DIVERGENT = 0.01  # share of the draws
