@@ -21,14 +21,18 @@ TRUTHS = {
     "independent": ("iid", 1.0),
     "constant": ("none", 1.0),
     "smooth, sparse": ("icar", 0.1),
+    "small areas vary most": ("car", 1.0),
 }
+TAU2 = 2.0  # under the CAR, a log risk has this variance over its expected count
 RAISED = 4  # the factor on the outlier's risk
 THRESHOLD = 0.05
 OPTIONS = {"chains": 2, "max_refit_seconds": 0, **QUIET}
 
 
-def log_risks(spatial, adjacency, rng):
+def log_risks(spatial, adjacency, expected, rng):
     noise = rng.normal(size=adjacency.shape[0])
+    if spatial == "car":
+        return noise * np.sqrt(TAU2 / expected)
     if spatial != "icar":
         return SD * noise * (spatial == "iid")
     w = adjacency.toarray()
@@ -43,7 +47,7 @@ def one_map(scotland, truth, planted, seed):
     spatial, factor = TRUTHS[truth]
     rng = np.random.default_rng([list(TRUTHS).index(truth), planted, seed])
     expected = factor * scotland.expected
-    risk = np.exp(log_risks(spatial, scotland.adjacency, rng))
+    risk = np.exp(log_risks(spatial, scotland.adjacency, expected, rng))
     outlier = rng.choice(np.flatnonzero(expected >= np.median(expected)))
     risk[outlier] *= RAISED if planted else 1
     counts = rng.poisson(expected * risk).astype(float)

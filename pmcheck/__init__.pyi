@@ -41,6 +41,6 @@ from .report.elpd import compare_models as compare_models
 from .report.elpd import loo as loo
 from .report.summary import summary as summary
 from .sampling import fit as fit
-from .workflow import check as check
+from .workflow.check import check as check
 
 __version__: str

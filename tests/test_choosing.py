@@ -7,12 +7,13 @@ import pytest
 import xarray as xr
 
 import pmcheck
-from pmcheck import PmcheckError, PmcheckWarning, groups, workflow
+from pmcheck import PmcheckError, PmcheckWarning, groups
 from pmcheck.models.record import describe, source_of
 from pmcheck.report.calibration import fails_throughout
 from pmcheck.report.choice import rank_models
 from pmcheck.report.verdict import verdict
 from pmcheck.sampling.diagnose import diagnose
+from pmcheck.workflow import candidate
 from tests.draws import read
 
 SIZE = 60
@@ -68,9 +69,9 @@ def sampler(monkeypatch, any_draws):
             diagnose(posterior[["alpha"]], xr.Dataset({"diverging": 3}))
         return groups.build({"posterior": posterior} | describe(model, posterior))
 
-    monkeypatch.setattr(workflow, "fit", fit)
+    monkeypatch.setattr(candidate, "fit", fit)
     quick = partial(pmcheck.compute_pvalues, methods=["posterior", "iis"])
-    monkeypatch.setattr(workflow, "compute_pvalues", quick)
+    monkeypatch.setattr(candidate, "compute_pvalues", quick)
     return calls, failures
 
 
@@ -145,8 +146,8 @@ def test_a_buffer_is_checked_before_the_fit_and_reaches_the_refits(
 
     refits = []
     stored["posterior"].attrs.update(sampling_time=1.0, tuning_steps=200)
-    monkeypatch.setattr(workflow, "fit", lambda *_, **__: stored)
-    monkeypatch.setattr(workflow, "compute_pvalues", compute_pvalues)
-    monkeypatch.setattr(workflow, "refit_pvalues", lambda _, **options: refits.append(options))
+    monkeypatch.setattr(candidate, "fit", lambda *_, **__: stored)
+    monkeypatch.setattr(candidate, "compute_pvalues", compute_pvalues)
+    monkeypatch.setattr(candidate, "refit_pvalues", lambda _, **options: refits.append(options))
     assert (pmcheck.summary(pmcheck.check(scotland, buffer=2))["buffer"] == 2).all()
     assert [(options["buffer"], options["units"]) for options in refits] == [(2, [49])]

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import pmcheck
-from pmcheck import cli, groups, workflow
+from pmcheck import cli, groups
 from pmcheck.cli import outputs
+from pmcheck.workflow import candidate
 from tests.draws import read
 from tests.periods import SIDE, lattice_pairs, long_table
 
@@ -22,9 +23,9 @@ def run(tmp_path, monkeypatch, over_years, capsys):
     outlines[::-1].to_file(tmp_path / "map.gpkg")
     long_table().to_csv(tmp_path / "t.csv", index=False)
     pd.DataFrame(lattice_pairs(), columns=["from", "to"]).to_csv(tmp_path / "e.csv", index=False)
-    monkeypatch.setattr(workflow, "fit", lambda *_, **__: over_years)
+    monkeypatch.setattr(candidate, "fit", lambda *_, **__: over_years)
     quick = partial(pmcheck.compute_pvalues, methods="iis", latent="s")
-    monkeypatch.setattr(workflow, "compute_pvalues", quick)
+    monkeypatch.setattr(candidate, "compute_pvalues", quick)
     monkeypatch.setattr(outputs, "_draw", lambda *arguments: arguments[-1].touch())  # slow
     monkeypatch.chdir(tmp_path)
 

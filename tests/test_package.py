@@ -47,7 +47,7 @@ def test_imports_run_downward():
 
 def test_private_and_undocumented_parts_of_other_libraries_go_through_compat():
     libraries = ("pymc", "pytensor", "arviz", "nutpie")
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "compat.py"}:
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("compat/*.py")):
         for names in imports(path):
             if names[0].startswith(libraries):
                 assert not any(name.startswith("_") for name in names), f"{path}: {names}"

@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import pmcheck
-from pmcheck import PmcheckError, PmcheckWarning, groups, sampling, workflow
+from pmcheck import PmcheckError, PmcheckWarning, groups, sampling
+from pmcheck.workflow import candidate
 from tests.draws import as_idata, select
 
 
@@ -77,7 +78,7 @@ def test_a_run_too_large_for_memory_is_refused_at_once(scotland, monkeypatch):
 def test_check_says_how_long_the_refits_would_take(scotland, stored, monkeypatch):
     idata = select(stored, draw=slice(10))
     idata["posterior"].attrs.update(sampling_time=3600.0, tuning_steps=200)
-    monkeypatch.setattr(workflow, "fit", lambda *args, **kwargs: idata)
+    monkeypatch.setattr(candidate, "fit", lambda *args, **kwargs: idata)
     with pytest.warns(
         PmcheckWarning, match=r"56 areas: Skye.*about 57 hours.*refit_pvalues\(idata, checkpoint"
     ):

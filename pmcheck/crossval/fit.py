@@ -1,9 +1,10 @@
 """A user's fit, read and checked: where every call that needs the model begins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
 
@@ -26,6 +27,7 @@ class Fit:
     model: pm.Model
     posterior: Posterior
     joint: JointDensity
+    _default_search: Search | None = field(default=None, init=False, repr=False)
 
     @cached_property
     def reuse(self) -> Doubt | None:
@@ -44,7 +46,12 @@ class Fit:
             chunks = self.posterior.chunks(self.joint.target.size)
             return holds_at_all_draws(conditional, chunks)
 
-        return find_conditional(self.joint, latent, unit_of, holds)
+        singly = unit_of is None or np.array_equal(unit_of, np.arange(self.joint.target.size))
+        if latent is not None or not singly:
+            return find_conditional(self.joint, latent, unit_of, holds)
+        if self._default_search is None:  # buffers, patches and clusters all ask for it
+            self._default_search = find_conditional(self.joint, None, None, holds)
+        return self._default_search
 
     def warn_of_potentials(self) -> None:
         """Say so if some of the data seem to be in a Potential."""

@@ -9,7 +9,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from pmcheck import compat, groups, progress, reasons
+from pmcheck import groups, progress, reasons
+from pmcheck.compat import for_arviz
 from pmcheck.crossval.estimator import Estimator
 from pmcheck.crossval.fit import Fit, read_fit
 from pmcheck.crossval.integrals.choose import plain_weights_fail
@@ -23,10 +24,10 @@ from pmcheck.graph.traverse import upstream
 from pmcheck.latent.conditional import Conditional
 from pmcheck.likelihood.family import ALL
 from pmcheck.numerics import weights
+from pmcheck.report.advice import refit_call
 
 _TIED = 3e-4  # log densities closer than this may differ by the error of their integral alone
 _JITTER = 2e-3  # the range of the noise that parts them; over 4,000 draws its mean is near 1e-5
-_REFIT = "ArviZ cannot mend that: call pmcheck.refit_pvalues(idata), and then pmcheck.loo(idata)"
 
 
 @reads_a_model
@@ -89,7 +90,7 @@ def integrate_latent(
         why = "".join(f" It passed over {x}, since {y}." for x, y in search.declined.items())
         warn(f"The model has no latent effect that can be integrated out, so none was.{why}")
     fit.warn_of_potentials()
-    _warn_unreliable(found.reason, units, fit)
+    _warn_unreliable(found.reason, units, fit, groups.get(idata, "areas"))
     return groups.build(_groups(idata, found, conditional if found.integrated.any() else None, rng))
 
 
@@ -146,10 +147,12 @@ class _Recorder(Integral):
         return self._inner.replicates(arrays, picks, rng)
 
 
-def _warn_unreliable(reason: NDArray, units: Units, fit: Fit) -> None:
+def _warn_unreliable(reason: NDArray, units: Units, fit: Fit, areas: xr.Dataset | None) -> None:
     bad = np.flatnonzero(reason != "")
     if len(bad):
-        why = reasons.explain(reason[bad], np.array(units.names())[bad], _REFIT, fit.doubt)
+        call = refit_call(units.dataset({}), areas)
+        refit = f"ArviZ cannot mend that: call {call}, and then pmcheck.loo(idata)"
+        why = reasons.explain(reason[bad], np.array(units.names())[bad], refit, fit.doubt)
         warn(f"These weights cannot be trusted for {len(bad)} of {len(units)} observations. {why}")
 
 
@@ -170,10 +173,10 @@ def _groups(
         observed[unit] = _stand_in(replicates[unit], density[unit], low, high, rng)
     for unit in range(len(units)):
         _part_tied_weights(density[unit], rng)
-        if not compat.loo_pit_parts_ties():
+        if not for_arviz.loo_pit_parts_ties():
             _part_ties_with(observed[unit], replicates[unit], rng)
     # ArviZ 0.23 would pass whole numbers through a spline, from one observation to the next.
-    if units.discrete and simulated and compat.loo_pit_parts_ties():
+    if units.discrete and simulated and for_arviz.loo_pit_parts_ties():
         observed, replicates = observed.astype(np.int64), replicates.astype(np.int64)
 
     layout = _layout(units)

@@ -1,11 +1,14 @@
 """Which observations are neighbours: by the map of a built-in model, or by the latent prior."""
 
+from numbers import Integral
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from pmcheck.crossval.fit import Fit
-from pmcheck.errors import PmcheckError
+from pmcheck.data.places import label_cells
+from pmcheck.errors import PmcheckError, name_some
 from pmcheck.latent.gaussian import field as fields
 from pmcheck.latent.gaussian.conditional import Gaussian
 from pmcheck.latent.neighbours import neighbouring_effects
@@ -64,9 +67,27 @@ def buffers(fit: Fit, order: int) -> sparse.csr_array:
 def require_room(source: Source, order: int) -> None:
     """Refuse, before a built-in model is fitted, a buffer that its map cannot have."""
     near = _within(*_map_graph(source, f"buffer={order} needs"), order)
-    if np.diff(near.indptr).max() == len(source.counted):
+    names = label_cells(source.areas.names.astype(object), source.areas.periods).flat[
+        source.counted
+    ]
+    refuse_whole_map(order, names[np.diff(near.indptr) == len(names)])
+
+
+def require_buffer(order: object) -> None:
+    """Refuse a value of the argument ``buffer`` that is no count."""
+    if isinstance(order, bool) or not isinstance(order, Integral) or int(order) < 0:
         raise PmcheckError(
-            f"buffer={order} leaves no data from which to predict some areas. Use a smaller buffer."
+            f"buffer={order!r} must be a whole number: 0 for none, 1 to leave out a unit's "
+            "neighbours too, 2 for theirs as well, and so on."
+        )
+
+
+def refuse_whole_map(order: int, names: NDArray) -> None:
+    """Refuse a buffer, if for some named units it covers all the data."""
+    if len(names):
+        raise PmcheckError(
+            f"buffer={order} leaves no data from which to predict {name_some(names, 3)}. Use a "
+            "smaller buffer."
         )
 
 

@@ -20,6 +20,7 @@ from pmcheck.graph.posterior import Posterior
 from pmcheck.groups import Idata
 from pmcheck.latent.find import Search
 from pmcheck.models.record import describe
+from pmcheck.report.advice import refit_call
 
 UNRELIABLE = "These p-values cannot be trusted"
 
@@ -173,8 +174,13 @@ def compute_pvalues(
         _warn_nothing_integrated(search, units)
     leading = max(methods, key=results.METHODS.index)
     fit.warn_of_potentials()
-    _warn_unreliable(leading, found[leading], units, fit, extend_inferencedata)
     new |= describe_if_needed(idata if extend_inferencedata else None, posterior)
+    refit = refit_call(
+        new[f"pvalues_{leading}"], new.get("areas", idata_groups.get(idata, "areas"))
+    )
+    if not extend_inferencedata:
+        refit += ", once these results are stored in idata or in a copy that holds no others"
+    _warn_unreliable(leading, found[leading], units, fit, f"Refit them with {refit}")
     into = idata if extend_inferencedata else idata_groups.build({})
     return fingerprint.put_results(into, new, posterior.fingerprint)
 
@@ -231,22 +237,12 @@ def refuse_to_mix(idata: Idata, units: Units) -> None:
             )
 
 
-def _warn_unreliable(method: str, values: Estimates, units: Units, fit: Fit, stored: bool) -> None:
+def _warn_unreliable(method: str, values: Estimates, units: Units, fit: Fit, refit: str) -> None:
     """Warn once, for the best method computed: the others are there to be compared with it."""
     bad = np.flatnonzero(~values["reliable"])
     if not len(bad):
         return
     if "pareto_k" in values:
         bad = bad[np.argsort(-values["pareto_k"][bad], kind="stable")]
-    options = f", buffer={units.held_out.buffer}" if units.held_out.buffer else ""
-    if units.held_out.kind == "group":
-        options += ", groups=...) with the same groups"
-    elif units.held_out.restandardised:
-        options += ", restandardise=...) with the same value"
-    else:
-        options += ")"
-    refit = f"Refit them with pmcheck.refit_pvalues(idata{options}"
-    if not stored:
-        refit += ", once these results are stored in idata or in a copy that holds no others"
     why = reasons.explain(values["reason"][bad], np.array(units.names())[bad], refit, fit.doubt)
     warn(f"{UNRELIABLE} for {len(bad)} of {len(units)} units ({method}). {why}")

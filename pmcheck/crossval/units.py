@@ -1,6 +1,5 @@
 """Where each unit sits in a labelled result, and what it is called."""
 
-import numbers
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,7 +12,7 @@ from pmcheck import groups as idata_groups
 from pmcheck import results
 from pmcheck.crossval.fit import Fit
 from pmcheck.crossval.heldout import GroupTotals, HeldOut, Restandardised
-from pmcheck.crossval.neighbours import buffers
+from pmcheck.crossval.neighbours import buffers, refuse_whole_map, require_buffer
 from pmcheck.errors import PmcheckError, name_some
 from pmcheck.labels import in_order
 from pmcheck.likelihood.families.poisson import Poisson
@@ -141,22 +140,14 @@ class Units:
 
     def add_buffer(self, fit: Fit, order: int) -> None:
         """Leave out each unit's neighbours too, as the argument ``buffer`` asks."""
-        if isinstance(order, bool) or not isinstance(order, numbers.Integral) or order < 0:
-            raise PmcheckError(
-                f"buffer={order!r} must be a whole number: 0 for none, 1 to leave out a unit's "
-                "neighbours too, 2 for theirs as well, and so on."
-            )
+        require_buffer(order)
         if not order:
             return
         if self.held_out.restandardised:
             raise PmcheckError("restandardise= cannot be used with buffer=. Leave one of them out.")
         self.held_out = self.held_out.with_buffer(int(order), buffers(fit, order))
         left_out = self.held_out.over_left_out(np.ones(fit.joint.target.size))
-        if (everything := left_out == fit.joint.target.size).any():
-            raise PmcheckError(
-                f"buffer={order} leaves no data from which to predict "
-                f"{name_some(np.array(self.names())[everything], 3)}. Use a smaller buffer."
-            )
+        refuse_whole_map(order, np.array(self.names())[left_out == fit.joint.target.size])
 
     def __len__(self) -> int:
         return len(self.positions)

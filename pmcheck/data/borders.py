@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pmcheck.data.areas import refuse_areas
 from pmcheck.data.formats.cells import counted
+from pmcheck.data.places import refuse_areas
 from pmcheck.errors import PmcheckError, name_some, warn
 
 # As shares of an area's width, which is the square root of its surface.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmcheck.data.areas import Areas, describe_components
+from pmcheck.data.areas import Areas
 from pmcheck.data.borders import contiguity, link_to_nearest
 from pmcheck.data.formats.cells import counted
 from pmcheck.data.formats.files import PACKED_SUFFIXES, is_path
@@ -21,6 +21,7 @@ from pmcheck.data.layout import read_ids
 from pmcheck.data.links import Join, to_adjacency
 from pmcheck.data.neighbours import LIST_COLUMNS, from_lists, read_links
 from pmcheck.data.outlines import join_outlines, own_outlines
+from pmcheck.data.places import describe_components
 from pmcheck.errors import PmcheckError, name_some, warn
 
 _RULES = ("queen", "rook")

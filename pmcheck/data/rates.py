@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.optimize.elementwise import find_root
 from scipy.special import pdtr, pdtrc
 
-from pmcheck.data.areas import describe_range
 from pmcheck.data.columns import NumberReader
 from pmcheck.data.formats.cells import as_text, loose
 from pmcheck.data.formats.registry import load_table
 from pmcheck.data.formats.table import Request
 from pmcheck.data.hidden import is_hidden
 from pmcheck.data.layout import Labels
+from pmcheck.data.places import describe_range
 from pmcheck.data.rows import Rows, name_strata
 from pmcheck.data.sums import LOW, ROUNDING, SIZE, is_known
 from pmcheck.errors import PmcheckError, name_some, warn

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmcheck.data.areas import Areas, label_areas, label_cells
+from pmcheck.data.areas import Areas
 from pmcheck.data.columns import NumberReader
 from pmcheck.data.covariates import design_matrix, read_covariates
 from pmcheck.data.formats.cells import as_text, counted, fold, to_number
@@ -18,6 +18,7 @@ from pmcheck.data.formats.table import Request, Table
 from pmcheck.data.geography import Geography, report_graph
 from pmcheck.data.hidden import checked_option, is_hidden
 from pmcheck.data.layout import Columns, as_names, check_not_long, read_ids, select
+from pmcheck.data.places import label_areas, label_cells
 from pmcheck.data.rates import area_expected, external_rates
 from pmcheck.data.rows import Rows, read_rows
 from pmcheck.data.timeline import report_absent

@@ -15,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.type import DenseTensorType
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc, for_pytensor
 from pmcheck.graph.agreement import run_if_agreed
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.ops import pad_axes, perform
@@ -116,7 +116,7 @@ def _draw(node: Apply, inputs: list[Any], rng: np.random.Generator, rows: int) -
 
 def _draws_by_rejection(op: Any) -> bool:
     """Say whether an op is a truncated distribution that PyMC draws from in a loop."""
-    if not isinstance(compat.truncated_base(op), RandomVariable):
+    if not isinstance(for_pymc.truncated_base(op), RandomVariable):
         return False
     return any(isinstance(node.op, Scan) for node in op.fgraph.apply_nodes)
 
@@ -128,7 +128,7 @@ def _draw_truncated(
     _, (size,), *arrays = inputs
     flat = [np.broadcast_to(pad_axes(x, len(size)), (rows, *size)).ravel() for x in arrays]
     *parameters, lower, upper = flat
-    base: Any = compat.truncated_base(node.op)
+    base: Any = for_pymc.truncated_base(node.op)
     result, rejected = np.empty(len(lower)), np.arange(len(lower))
     for _ in range(_MOST_REJECTIONS):
         new = base.rng_fn(rng, *(x[rejected] for x in parameters), rejected.shape)
@@ -148,7 +148,7 @@ def _run_inner_graph(op: Any, inputs: list[Any], rng: np.random.Generator, rows:
 
 def _run_scan(op: Scan, inputs: list[Any], rng: np.random.Generator, rows: int) -> list[Any] | None:
     """Run a plain recurrence for the whole batch, and give None for any other Scan."""
-    layout = compat.scan_taps(op)
+    layout = for_pytensor.scan_taps(op)
     if layout is None:
         return None
     taps, stateless = layout

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from pmcheck import reasons
 from pmcheck.numerics.jit import slices
+from pmcheck.numerics.weights import rhat_of_halves
 from pmcheck.reasons import Doubt
 
 # The worst of thousands of R-hats passes 1.05 by chance in a short fit. Milder trouble shows in
@@ -31,12 +32,10 @@ def doubt_about(arrays: Mapping[str, xr.Variable], stats: xr.Dataset | None) -> 
         means, variances = _half_chains(array)
         if array.dtype.kind == "f" and not variances.any(axis=1).all():
             return Doubt(reasons.NOT_MIXED, f"{name} stands still in a chain")
-        length = array.shape[1] // 2
-        with np.errstate(all="ignore"):
-            ratio = means.var(axis=0, ddof=1) / variances.mean(axis=0)
+        rhats = rhat_of_halves(means, variances, array.shape[1] // 2)
         # An element that is the same in every draw, as on a correlation's diagonal, says nothing.
-        ratio[np.ptp(means, axis=0) <= 1e-12 * np.abs(means[0])] = 0
-        rhat = np.sqrt((length - 1) / length + ratio.max())
+        rhats[np.ptp(means, axis=0) <= 1e-12 * np.abs(means[0])] = 1
+        rhat = rhats.max()
         if rhat > worst:
             worst, worst_name = rhat, name
     if worst > MAX_RHAT:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Variable
 from pytensor.tensor.random.type import RandomType
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError, name_some
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.program import Program
@@ -69,7 +69,7 @@ class ModelGraph:
         imputed = {}
         for rv, where in positions.items():
             unseen = model[f"{split[rv]}_unobserved"]
-            multivariate = getattr(compat.whole_distribution(rv).owner.op, "ndim_supp", 0)
+            multivariate = getattr(for_pymc.whole_distribution(rv).owner.op, "ndim_supp", 0)
             if not (keep_imputed or multivariate or unseen in self._parents):
                 first_datum = model.rvs_to_values[rv].data[0]
                 imputed[unseen] = pt.constant(np.full((where < 0).sum(), first_datum))
@@ -83,9 +83,9 @@ class ModelGraph:
             for variable in model.deterministics
             if imputed.keys().isdisjoint(upstream([variable], model.basic_RVs))
         ]
-        wholes = {rv: compat.whole_distribution(rv) for rv in self.free + model.observed_RVs}
+        wholes = {rv: for_pymc.whole_distribution(rv) for rv in self.free + model.observed_RVs}
         wanted = named + model.potentials + [x for rv in wholes.values() for x in rv.owner.inputs]
-        replaced = compat.in_terms_of_values(wanted, values, kept_transforms)
+        replaced = for_pymc.in_terms_of_values(wanted, values, kept_transforms)
         new = dict(zip(wanted, replaced, strict=True))
         self.named = {variable.name: new[variable] for variable in named}
         self.dists = {}
@@ -93,7 +93,7 @@ class ModelGraph:
             node = whole.owner.op.make_node(*(new[parent] for parent in whole.owner.inputs))
             self.dists[rv] = node.outputs[whole.index]
 
-        densities = compat.log_densities(model.basic_RVs, values, kept_transforms)
+        densities = for_pymc.log_densities(model.basic_RVs, values, kept_transforms)
         pairs = zip(model.basic_RVs, densities, strict=True)
         self.log_densities = {rv: density for rv, density in pairs if rv not in imputed}
         self.log_densities |= {potential: new[potential] for potential in model.potentials}
@@ -111,14 +111,14 @@ class ModelGraph:
         self.constraints: dict[Variable, Any] = {}
         for rv in self.free:
             transform = model.rvs_to_transforms[rv]
-            if compat.is_zero_sum(transform):
+            if for_pymc.is_zero_sum(transform):
                 kept[rv], whole = transform, rv.type()
                 self.zero_sum[rv] = whole, transform.forward(whole)
                 self.values[rv] = model.rvs_to_values[rv].type(rv.name)
                 continue
             self.values[rv] = rv.type(rv.name)
             if not getattr(transform, "onto", False):  # one onto the whole space bounds nothing
-                self.constraints[rv] = transform or compat.default_transform(rv)
+                self.constraints[rv] = transform or for_pymc.default_transform(rv)
         return kept
 
     def convert(self, arrays: Mapping[Variable, NDArray]) -> Draws:

@@ -20,7 +20,7 @@ from pytensor.tensor import basic, blockwise, elemwise, extra_ops, math, subtens
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from scipy import linalg
 
-from pmcheck import compat
+from pmcheck.compat import for_pytensor
 from pmcheck.numerics.scatter import add_up
 
 Outputs = list[Any] | None
@@ -56,7 +56,7 @@ def _compiled(node: Apply) -> Callable[..., list[Any]]:
 def _perform_blockwise(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """Loop over the core operation. PyTensor would compile it; its `perform` needs no compiler."""
     if node not in _HELPER_NODES:
-        _HELPER_NODES[node] = compat.core_node(node)
+        _HELPER_NODES[node] = for_pytensor.core_node(node)
     types = [np.dtype(out.dtype) for out in node.outputs]
 
     def one(*values: NDArray) -> Any:
@@ -202,7 +202,7 @@ def _make_vector(op: Any, node: Apply, *inputs: NDArray) -> Outputs:
 
 @batched.register(basic.Join)
 def _join(op: Any, node: Apply, *inputs: NDArray) -> Outputs:
-    axes, parts = compat.join_parts(op, inputs)
+    axes, parts = for_pytensor.join_parts(op, inputs)
     if _varies(axes):
         return None
     axis = int(axes[0])
@@ -241,7 +241,7 @@ def _place(op: Any, node: Apply, x: NDArray, y: NDArray, *indices: Any) -> Outpu
     if any(len(index) > 1 for index in indices) or getattr(op, "ignore_duplicates", False):
         return None
     if node not in _HELPER_NODES:
-        _HELPER_NODES[node] = compat.reading_node(node)
+        _HELPER_NODES[node] = for_pytensor.reading_node(node)
     (places,) = _picked_positions(_HELPER_NODES[node], x, indices)
     if y.shape[1:] != places.shape:
         y = np.broadcast_to(pad_axes(y, places.ndim), (len(y), *places.shape))

@@ -1,7 +1,7 @@
 """A model's joint log density on a scale on which no variable is bounded."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,6 +25,45 @@ def log_jacobian(graph: ModelGraph, transforms: Mapping[Variable, Any]) -> Varia
     return total
 
 
+class Rescaled(NamedTuple):
+    """A log density as a function of *points*, which are values after their transforms."""
+
+    total: Variable  # with the log Jacobians
+    points: dict[Variable, Variable]  # by free variable
+    forward: list[Variable]  # each point, in terms of the values
+    backward: dict[Variable, Variable]  # each value, in terms of the points
+
+
+def rescale(
+    graph: ModelGraph,
+    terms: Iterable[Variable],
+    values: Mapping[Variable, Variable],
+    transforms: Mapping[Variable, Any],
+) -> Rescaled:
+    """Write the sum of some log densities on the scale of some transforms.
+
+    ``values`` and ``transforms`` go by free variable, parents first. A value may lack a transform.
+    """
+    forward, jacobians, points = [], [], {}
+    backward: dict[Variable, Variable] = {}
+    for rv, value in values.items():
+        transform = transforms.get(rv)
+        if not transform:
+            forward.append(value)
+            restored = points[rv] = value.type()
+        else:
+            parameters = graph.dists[rv].owner.inputs
+            forward.append(transform.forward(value, *parameters))
+            points[rv] = forward[-1].type()
+            parameters = graph_replace(parameters, backward, strict=False)
+            jacobians.append(transform.log_jac_det(points[rv], *parameters))
+            restored = transform.backward(points[rv], *parameters)
+        backward[value] = value.type.filter_variable(restored)
+    terms = graph_replace(list(terms), backward, strict=False)
+    total = pt.add(*(term.sum() for term in [*terms, *jacobians]))
+    return Rescaled(total, points, forward, backward)
+
+
 class Unconstrained:
     """The continuous variables as one flat vector x, with the discrete ones held as drawn.
 
@@ -33,26 +72,14 @@ class Unconstrained:
     """
 
     def __init__(self, graph: ModelGraph, reference: Draws) -> None:
-        forward, jacobians, points = [], [], {}
-        backward: dict[Variable, Variable] = {}
-        for rv, value in graph.values.items():
-            transform = graph.constraints.get(rv)
-            if not is_real(rv) or getattr(transform, "name", "") == "circular":
-                continue  # an angle has no place on a line, so it too is held
-            if not transform:
-                forward.append(value)
-                backward[value] = points[rv] = value.type()
-                continue
-            parameters = graph.dists[rv].owner.inputs
-            forward.append(transform.forward(value, *parameters))
-            points[rv] = forward[-1].type()
-            parameters = graph_replace(parameters, backward, strict=False)
-            jacobians.append(transform.log_jac_det(points[rv], *parameters))
-            backward[value] = value.type.filter_variable(
-                transform.backward(points[rv], *parameters)
-            )
-        densities = graph_replace(list(graph.log_densities.values()), backward, strict=False)
-        self._total = pt.add(*(density.sum() for density in [*densities, *jacobians]))
+        values = {
+            rv: value
+            for rv, value in graph.values.items()
+            # An angle has no place on a line, so it too is held.
+            if is_real(rv) and getattr(graph.constraints.get(rv), "name", "") != "circular"
+        }
+        terms = graph.log_densities.values()
+        self._total, points, forward, _ = rescale(graph, terms, values, graph.constraints)
         self._points, self._forward = list(points.values()), Program(forward, reference)
 
         self._example = take_draws(reference, slice(1))

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.graph import Variable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError, name_some
 from pmcheck.graph.program import Program
 from pmcheck.graph.traverse import upstream
@@ -84,7 +84,7 @@ class Prior:
                 f"The prior is, or depends on, the model's own {name_some(used)}. Give one with "
                 f"fixed parameters, made with .dist(), {_EXAMPLE}."
             )
-        transform = type(compat.default_transform(prior)).__name__
+        transform = type(for_pymc.default_transform(prior)).__name__
         if transform in ("SimplexTransform", "ZeroSumTransform"):
             raise PmcheckError(
                 "The prior fixes the sum of the predictor's components. Make the free components "

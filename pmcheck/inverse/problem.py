@@ -9,7 +9,7 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.compile import SharedVariable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError, name_some
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.model import graph_of
@@ -47,7 +47,7 @@ def _find(model: pm.Model, predictor: Any) -> SharedVariable:
 
 def _initial(model: pm.Model) -> Draws:
     """Give jittered starting points, as `pm.sample` chooses them."""
-    points = compat.jittered_start(model)
+    points = for_pymc.jittered_start(model)
     values = Program(points, {})({}, np.random.default_rng(0), _STARTS)
     arrays = [np.broadcast_to(x, (_STARTS, *x.shape[1:])) for x in values]
     return graph_of(model).convert(dict(zip(model.free_RVs, arrays, strict=True)))

@@ -11,7 +11,7 @@ import pymc as pm
 from numpy.typing import NDArray
 from pytensor.graph import Variable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.graph.draws import Draws, spread_of, take_draws
 from pmcheck.graph.program import Override, Program
 from pmcheck.graph.traverse import is_real, upstream
@@ -68,7 +68,7 @@ class Independent(Conditional):
             self.limits = _limit(back, example, position, -1), _limit(back, example, position, 1)
         # Under a transform of the user's, the distribution's own draws would ignore its bounds.
         self.sampler = None
-        if type(transform) is type(compat.default_transform(dist)):
+        if type(transform) is type(for_pymc.default_transform(dist)):
             self.sampler = _sampler(joint, dist)
 
     def at(self, draws: Draws) -> "IndependentShifts":

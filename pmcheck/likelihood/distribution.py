@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Variable, graph_replace
 from pytensor.tensor.random.type import RandomType
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.graph.draws import Draws, take_draws
 from pmcheck.graph.model import Observed
 from pmcheck.graph.ops import pad_axes
@@ -72,7 +72,7 @@ class Distribution:
     @property
     def label(self) -> str:
         """Name the distribution."""
-        return compat.distribution_name(self.dist)
+        return for_pymc.distribution_name(self.dist)
 
     def _as_value(self, y: NDArray) -> NDArray:
         whole = np.full(int(np.prod(self.shape)), y[0])
@@ -102,7 +102,7 @@ class Distribution:
 def _inputs_of(dist: Variable, reference: Draws) -> list[Variable]:
     """List the last graphs before ``dist`` that vary with the draws and are not random."""
     order = upstream([dist])
-    sources = [v for v in order if isinstance(v.type, RandomType) or compat.is_distribution(v)]
+    sources = [v for v in order if isinstance(v.type, RandomType) or for_pymc.is_distribution(v)]
     random = downstream(order, sources)
     varying = downstream(order, reference) - random
     feeds = (parent for v in order if v in random and v.owner for parent in v.owner.inputs)

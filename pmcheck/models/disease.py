@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from pmcheck.data.areas import Areas, label_cells
-from pmcheck.errors import PmcheckError, name_some, require_choice
+from pmcheck.data.areas import Areas
+from pmcheck.data.places import label_cells
+from pmcheck.errors import PmcheckError, name_some, require_choice, warn
 from pmcheck.models.car import edge_list, require_graph
 from pmcheck.models.fields import Evidence, declare_field
 from pmcheck.models.hidden import HiddenRV, range_estimates
@@ -86,6 +87,11 @@ def disease_model(
     counted = np.flatnonzero((np.isfinite(areas.observed) | has_range) & (areas.expected > 0))
     if len(counted) < 2:
         raise PmcheckError("Fewer than two areas have a count, so none can be left out.")
+    if not np.fmax(areas.observed, high).flat[counted].any():
+        warn(
+            "Every count is zero, so the data set no lower limit on the risk, and no area can "
+            "stand out. Check that observed= names the column of cases."
+        )
     estimate, information = np.zeros((2, areas.observed.size))
     estimate[counted], information[counted] = _own_estimates(areas, likelihood, counted)
 

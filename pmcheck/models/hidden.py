@@ -13,7 +13,7 @@ from pytensor.graph import Apply, Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.basic import BinomialRV, NegBinomialRV, PoissonRV
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.graph.ops import Outputs, batched
 from pmcheck.models.kernels import Kernel
 from pmcheck.numerics import counts, ranges
@@ -66,7 +66,7 @@ def _for_many_draws(op: RangeChance, node: Apply, *inputs: NDArray) -> Outputs:
     return [result.reshape(arrays[0].shape) for result in results]
 
 
-@compat.register_logp(HiddenRV)
+@for_pymc.register_logp(HiddenRV)
 def _hidden_logp(op: Any, values: Any, dist: Any, low: Any, high: Any, **_: Any) -> TensorVariable:
     (value,) = values
     hidden = pt.isnan(value)
@@ -76,7 +76,7 @@ def _hidden_logp(op: Any, values: Any, dist: Any, low: Any, high: Any, **_: Any)
 
 def _log_chance(dist: Any, low: TensorVariable, high: TensorVariable) -> TensorVariable:
     """Give the (counts,) log P(low <= Y <= high) under one of the built-in likelihoods."""
-    inflated = compat.point_mass_mixture(dist)
+    inflated = for_pymc.point_mass_mixture(dist)
     if inflated is not None:
         weights, _, inner = inflated
         chance = pt.log(weights[..., 1]) + _log_chance(inner, low, high)

@@ -5,13 +5,14 @@ from typing import Any
 
 import pymc as pm
 
-from pmcheck import compat, groups
+from pmcheck import groups
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.posterior import Posterior
 from pmcheck.graph.traverse import needed_inputs, upstream
 from pmcheck.models.adapters import bambi, dims
 from pmcheck.models.disease import disease_model
-from pmcheck.models.record import TRANSFORMS, areas_from, source_of
+from pmcheck.models.record import TRANSFORMS, areas_from, can_be_rebuilt, source_of
 
 _STRUCTURE = ("spatial", "likelihood", "interaction")  # the last is recorded only with periods
 
@@ -31,7 +32,7 @@ def find_model(idata: groups.Idata, model: Any) -> Any:
             f"This fit is of a disease model to which {record.attrs['extended']} was added, so it "
             "cannot be rebuilt from idata. Pass the model that was sampled as model=."
         )
-    if model is None and record is not None and record.attrs["priors"] != "custom":
+    if model is None and record is not None and can_be_rebuilt(record):
         priors = None if record.attrs["priors"] == "default" else record.attrs["priors"]
         structure = {key: record.attrs[key] for key in _STRUCTURE if key in record.attrs}
         return disease_model(areas_from(record), priors=priors, **structure)
@@ -87,4 +88,4 @@ def _without_predictions(model: pm.Model, sampled: Container[Hashable]) -> pm.Mo
         rv for rv in model.free_RVs if rv not in needed and not rv.name.endswith("_unobserved")
     }
     added |= {v for v in model.deterministics if not added.isdisjoint(upstream([v]))}
-    return compat.model_without(model, added) if added else model
+    return for_pymc.model_without(model, added) if added else model

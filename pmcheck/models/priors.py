@@ -12,13 +12,13 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError, name_some, require_choice, warn
 from pmcheck.models.transforms import CarrierRV, Centred, Whitened
 
 
 def _unbounded(prior: TensorVariable) -> bool:
-    return compat.default_transform(prior) is None
+    return for_pymc.default_transform(prior) is None
 
 
 class Priors:
@@ -115,7 +115,7 @@ class Priors:
 
 def _within(prior: TensorVariable, low: float, high: float) -> bool:
     """Say whether a prior's support, which its default transform maps out, lies in a range."""
-    transform = compat.default_transform(prior)
+    transform = for_pymc.default_transform(prior)
     ends = pt.as_tensor(np.array([-700.0, 700.0]))
     if transform is not None:
         ends = transform.backward(ends, *prior.owner.inputs)

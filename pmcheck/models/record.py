@@ -134,6 +134,13 @@ def add_outlines(group: xr.Dataset, geometry: Any) -> None:
         group.attrs["geographic"] = int(geometry.crs is not None and geometry.crs.is_geographic)
 
 
+def can_be_rebuilt(record: xr.Dataset | None) -> bool:
+    """Say whether a group ``areas`` holds all that is needed to declare its model again."""
+    if record is None:
+        return False
+    return record.attrs["priors"] != "custom" and not record.attrs.get("extended")
+
+
 def areas_from(group: xr.Dataset) -> Areas:
     """Read the areas back, without their outlines."""
     first, second = group["edges"].to_numpy().T

@@ -18,7 +18,7 @@ from pytensor.tensor import TensorVariable
 from scipy import sparse
 from scipy.sparse import linalg
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 
 # A field is its mean plus a scale times the sampler's point. Below this scale the sum rounds the
 # point away, and the density is falsely high. The posterior has about this much mass there.
@@ -179,12 +179,12 @@ class CarrierRV(SymbolicRandomVariable):
         )
 
 
-@compat.register_logp(CarrierRV)
+@for_pymc.register_logp(CarrierRV)
 def _carrier_logp(op: Any, values: Any, dist: Any, *extras: Any, **kwargs: Any) -> TensorVariable:
     return logp(dist, values[0])
 
 
-@compat.register_support_point(CarrierRV)
+@for_pymc.register_support_point(CarrierRV)
 def _carrier_start(op: Any, rv: Any, dist: Any, *extras: Any) -> TensorVariable:
     return support_point(dist)
 

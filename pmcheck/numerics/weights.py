@@ -302,5 +302,10 @@ def split_rhat(draws: NDArray) -> NDArray:
     n = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :n], draws[:, -n:]])
     with np.errstate(all="ignore"):
-        ratio = halves.mean(axis=1).var(axis=0, ddof=1) / halves.var(axis=1, ddof=1).mean(axis=0)
-    return np.sqrt((n - 1) / n + ratio)
+        return rhat_of_halves(halves.mean(axis=1), halves.var(axis=1, ddof=1), n)
+
+
+def rhat_of_halves(means: NDArray, variances: NDArray, length: int) -> NDArray:
+    """Give split R-hat from the (half chains, variables) moments of halves of some ``length``."""
+    with np.errstate(all="ignore"):
+        return np.sqrt((length - 1) / length + means.var(axis=0, ddof=1) / variances.mean(axis=0))

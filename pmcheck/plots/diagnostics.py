@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pmcheck import compat, groups, results
+from pmcheck import groups, results
+from pmcheck.compat import for_arviz
 from pmcheck.errors import PmcheckError, require_choice
 from pmcheck.numerics.weights import good_k
 from pmcheck.plots import marks
@@ -67,7 +68,7 @@ def plot_calibration(
     source = results.best(idata, method) if results.available(idata) else group
     ax, label = one_axes(ax), f"{100 * prob:g}% simultaneous band{marks.if_independent(source)}"
     band = {"color": NEUTRAL, "alpha": 0.25, "lw": 0, "label": label}
-    compat.draw_ecdf(group["pit"].values, prob, ax, LOW, band)
+    for_arviz.draw_ecdf(group["pit"].values, prob, ax, LOW, band)
     ax.axhline(0, color=ink(), lw=0.7)
     reach = 1.4 * np.abs(ax.dataLim.intervaly).max()
     ax.set(xlim=(0, 1), ylim=(-reach, reach), ylabel="ECDF minus uniform")
@@ -121,7 +122,7 @@ def plot_khat(
     named = [unit for unit in marks.chosen(idata, labels, high) if known[unit]]
 
     ax = one_axes(ax)
-    compat.draw_khat(np.where(np.isinf(k), np.nan, k), draws, limit, ax, LOW, size)
+    for_arviz.draw_khat(np.where(np.isinf(k), np.nan, k), draws, limit, ax, LOW, size)
     ax.axhline(limit, color=HIGH, ls="--", lw=0.8, label=f"Limit, {limit:.2g}")
     if np.isinf(k).any():
         dots(ax, points[np.isinf(k)], 1.5 * size + 10, color=HIGH, marker="^", label="Infinite")

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from pmcheck import groups, results
 from pmcheck.checks.oneunit import predictive_distribution
 from pmcheck.checks.without import Without
-from pmcheck.data.areas import describe_range
+from pmcheck.data.places import describe_range
 from pmcheck.errors import PmcheckWarning, require_choice
 from pmcheck.models.lookup import find_model
 from pmcheck.plots.style import (

@@ -79,7 +79,7 @@ def pit_values(idata: groups.Idata, method: str | None, random_seed: Any) -> xr.
     names = np.array(results.names(group, results.areas_of(idata, group)), dtype=object)[known]
     if not flat["reliable"][known].all():
         bad = ~flat["reliable"][known].astype(bool)
-        why = reasons.explain(flat["reason"][known][bad], names[bad], refit_first(group))
+        why = reasons.explain(flat["reason"][known][bad], names[bad], refit_first(idata, group))
         warn(f"The PIT values of {bad.sum()} units are unreliable. {why}")
     if buffer := results.buffer_of(group):
         warn(

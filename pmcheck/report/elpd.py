@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from pmcheck import compat, groups, reasons, results
+from pmcheck import groups, reasons, results
+from pmcheck.compat import for_arviz
 from pmcheck.errors import PmcheckError, name_some, warn
 from pmcheck.numerics.weights import good_k
 from pmcheck.report.advice import refit_first
@@ -133,7 +134,7 @@ def _scores(idata: groups.Idata, log_jacobian: Any, prefix: str = "") -> xr.Data
     if doubtful.any():
         names = np.array(results.names(group, results.areas_of(idata, group)))
         found = group["reason"].values.ravel()[doubtful]
-        why = reasons.explain(found, names[doubtful], refit_first(group))
+        why = reasons.explain(found, names[doubtful], refit_first(idata, group))
         warn(f"{prefix}Some predictive densities are unreliable, and so is their sum. {why}")
     group["pareto_k"] = group["pareto_k"].where(
         (group["method"] != "loocv") | ~group["reliable"], 0.0
@@ -169,4 +170,4 @@ def _elpd_data(group: xr.Dataset) -> Any:
     draws, buffer = int(group.attrs["draws"]), results.buffer_of(group)
     pointwise = group["elpd"].assign_attrs({"buffer": buffer} if buffer else {})
     p, doubtful = float((group["lpd"] - group["elpd"]).sum()), not group["reliable"].all()
-    return compat.elpd_data(pointwise, group["pareto_k"], p, draws, good_k(draws), doubtful)
+    return for_arviz.elpd_data(pointwise, group["pareto_k"], p, draws, good_k(draws), doubtful)

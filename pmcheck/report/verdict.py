@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pmcheck import groups, results
-from pmcheck.data.areas import describe_range
+from pmcheck.data.places import describe_range
 from pmcheck.errors import name_some
 from pmcheck.report.calibration import POOR_CALIBRATION
 from pmcheck.report.choice import comparison_for, rivals

@@ -14,7 +14,8 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph import Variable
 from pytensor.tensor import TensorType
 
-from pmcheck import compat, groups, progress
+from pmcheck import groups, progress
+from pmcheck.compat import for_pymc
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
@@ -86,7 +87,7 @@ def sample(model: pm.Model, settings: Settings, seed: Any, progressbar: bool) ->
         "posterior": _dataset(model, posterior, nutpie, settings).assign_attrs(timing),
         "sample_stats": _dataset(model, chains.statistics, nutpie, settings, {}),
     }
-    for name, arrays in compat.model_data(model).items():
+    for name, arrays in for_pymc.model_data(model).items():
         new[name] = _dataset(model, arrays, pm)
     return groups.build(new)
 

@@ -19,13 +19,13 @@ from typing import Any
 
 import pytensor
 
-from pmcheck import compat
+from pmcheck.compat import for_numba
 
 MAX_FILES = 300  # of under a megabyte each; those used longest ago go first
 _LIBRARIES = ("llvmlite", "numba", "numpy", "pymc", "pytensor", "scipy")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
-_LOADED: dict[str, compat.Callback] = {}
+_LOADED: dict[str, for_numba.Callback] = {}
 _LOCK = RLock()
 
 
@@ -42,28 +42,28 @@ def source_digest(module: str) -> str:
 
 def _environment() -> tuple[Any, ...]:
     versions = [import_module(name).__version__ for name in _LIBRARIES]
-    machine = sys.version, compat.processor(), pytensor.config.floatX
+    machine = sys.version, for_numba.processor(), pytensor.config.floatX
     return versions, machine, source_digest(__name__)
 
 
 def compile_once(
     key: str | None, write: Callable[[], Callable[..., int]], signature: Any
-) -> compat.Callback:
+) -> for_numba.Callback:
     """Give a C function of a Numba ``signature``, calling ``write`` for its Python only if need be.
 
     ``key`` must settle what the function does. With None, the function is not kept.
     """
     with _LOCK:
         if key is None:
-            return compat.compile_callback(write(), signature)[0]
+            return for_numba.compile_callback(write(), signature)[0]
         name = hashlib.sha256(repr((key, _environment())).encode()).hexdigest()
         if name not in _LOADED:
             code = _read(folder() / name)
             if code is not None:
-                _LOADED[name] = compat.load_callback(code)
+                _LOADED[name] = for_numba.load_callback(code)
             else:
-                with compat.unique_symbols():
-                    _LOADED[name], code = compat.compile_callback(write(), signature)
+                with for_numba.unique_symbols():
+                    _LOADED[name], code = for_numba.compile_callback(write(), signature)
                 if code is not None:
                     _write(folder() / name, code)
         return _LOADED[name]

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from pytensor.graph import rewrite_graph
 from threadpoolctl import threadpool_limits
 
-from pmcheck import compat
+from pmcheck.compat import for_numba, for_pytensor
 from pmcheck.sampling.cache import compile_once, source_digest
 from pmcheck.sampling.template import Symbolic, Template
 
@@ -128,7 +128,7 @@ def _write_density(symbolic: Symbolic) -> Callable[..., int]:
         "__name__": __name__,
         "carray": numba.carray,
         "copy_finite": numba.njit(_copy_finite),
-        "graph": compat.jitted(function),
+        "graph": for_pytensor.jitted(function),
         "isfinite": np.isfinite,
         "njit": numba.njit,
         "np": np,
@@ -143,7 +143,7 @@ def _write_density(symbolic: Symbolic) -> Callable[..., int]:
     return names["density"]
 
 
-def compile_density(template: Template) -> compat.Callback:
+def compile_density(template: Template) -> for_numba.Callback:
     """Give the C function of a log density, from the cache if it is there."""
     key = template.key and template.key + source_digest(__name__)
     with quiet_backends():
@@ -176,7 +176,7 @@ def _record(size: int, _: int, position: Any, unused: Any, table: Any) -> int:
     return 0
 
 
-def compile_recorder() -> compat.Callback:
+def compile_recorder() -> for_numba.Callback:
     """Give the C function that keeps draws.
 
     nutpie's own store holds the warm-up too, and is then copied. On a large map, that would take

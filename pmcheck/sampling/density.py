@@ -13,11 +13,12 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable
 
 from pmcheck.graph.draws import Draws, take_draws
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
+from pmcheck.graph.unconstrained import rescale
 from pmcheck.models.record import source_of
 from pmcheck.sampling.nuts import Nuts
 from pmcheck.sampling.paths import path_options
@@ -80,24 +81,8 @@ class Density:
         graph = graph_of(model)
         chosen = dict(model.rvs_to_transforms) | dict(transforms or {})
         chosen |= dict.fromkeys(graph.zero_sum)
-        forward, jacobians = [], []
-        self.points: dict[Variable, Variable] = {}
-        backward: dict[Variable, Variable] = {}
-        for rv, value in (graph.values | {value: value for value in extra}).items():
-            transform = chosen.get(rv)
-            if transform is None:
-                forward.append(value)
-                restored = self.points[rv] = value.type()
-            else:
-                inputs = graph.dists[rv].owner.inputs
-                forward.append(transform.forward(value, *inputs))
-                point = self.points[rv] = forward[-1].type()
-                inputs = graph_replace(inputs, backward, strict=False)
-                jacobians.append(transform.log_jac_det(point, *inputs))
-                restored = transform.backward(point, *inputs)
-            backward[value] = value.type.filter_variable(restored)
-        terms = graph_replace(list(terms), backward, strict=False)
-        self.total = pt.add(*(term.sum() for term in [*terms, *jacobians]))
+        values = graph.values | {value: value for value in extra}
+        self.total, self.points, forward, backward = rescale(graph, terms, values, chosen)
         self.values = list(backward)
 
         self.switches = {switch: np.asarray(switch.get_value())[None] for switch in switches}

@@ -10,6 +10,8 @@ from pmcheck.numerics.weights import efficiency, split_rhat
 
 MAX_RHAT = 1.02
 MIN_ESS = 200
+_UNTRUSTWORTHY = "The fit may not be trustworthy: "
+_REMEDY = ". Sample again with more draws and tune, or with more informative priors."
 _MIN_DRAWS = 8  # of a chain, for its halves to have an autocorrelation
 _SUSPECTS = 8  # elements of a long variable that go to ArviZ, for each of three symptoms
 _BLOCK = 2**19  # numbers screened at a time
@@ -58,7 +60,11 @@ def diagnose(posterior: xr.Dataset, stats: xr.Dataset | None) -> None:
         if low := [f"{k} ({float(v):.0f})" for k, v in ess.items() if v < MIN_ESS]:
             problems.append(f"the effective sample size is under {MIN_ESS} for {name_some(low)}")
     if problems:
-        warn(
-            f"The fit may not be trustworthy: {'; '.join(problems)}. Sample again with more "
-            "draws and tune, or with more informative priors."
-        )
+        warn(f"{_UNTRUSTWORTHY}{'; '.join(problems)}{_REMEDY}")
+
+
+def problems_in(message: str) -> str:
+    """Give the problems that a warning of `diagnose` lists, or "" for any other warning."""
+    if not message.startswith(_UNTRUSTWORTHY):
+        return ""
+    return message.removeprefix(_UNTRUSTWORTHY).removesuffix(_REMEDY)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pmcheck import compat, groups
+from pmcheck import groups
+from pmcheck.compat import for_nutpie
 from pmcheck.errors import PmcheckError, require_count
 from pmcheck.models.lookup import find_model
 from pmcheck.models.record import describe
@@ -110,7 +111,7 @@ def _sample_with_pymc(
         options["target_accept"] = TARGET_ACCEPT
     workers = sample_kwargs.get("cores") or min(cores(), chains)
     if "step" not in sample_kwargs and not model.discrete_value_vars:
-        options |= compat.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"), workers)
+        options |= for_nutpie.sampler_options(sample_kwargs.get("nuts_sampler", "nutpie"), workers)
     options |= sample_kwargs | {"cores": workers}
     require_storable_labels(model, by_nutpie=options.get("nuts_sampler") == "nutpie")
     require_memory(model, chains * (draws + (options["tune"] or 0)))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck import compat
+from pmcheck.compat import for_nutpie
 from pmcheck.graph.draws import Draws
 from pmcheck.sampling.compiled import (
     compile_density,
@@ -87,7 +87,7 @@ class Nuts:
         def run_chain(chain: int) -> dict[str, NDArray]:
             if ended.is_set():
                 return {}
-            running = compat.start_chain(
+            running = for_nutpie.start_chain(
                 self._size,
                 (self._density, table),
                 (self._recorder, records[chain]),
@@ -101,7 +101,7 @@ class Nuts:
             )
             while not ended.is_set():
                 try:
-                    return compat.chain_statistics(running.wait(timeout=_POLL_SECONDS))
+                    return for_nutpie.chain_statistics(running.wait(timeout=_POLL_SECONDS))
                 except TimeoutError:
                     continue
             running.cancel()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pmcheck import compat
+from pmcheck.compat import for_nutpie
 from pmcheck.models.record import Source
 from pmcheck.sampling.nuts import TARGET_ACCEPT
 
@@ -30,7 +30,7 @@ def path_options(source: Source | None, size: int, target_accept: float) -> dict
     elif size >= _LARGE and source.interaction is None:
         # Steps that follow a standard normal exactly can be about three times as long. They
         # diverge on the sd of an interaction, whose log is far from normal if it may be zero.
-        options |= compat.exact_normal_option()
+        options |= for_nutpie.exact_normal_option()
     return options
 
 

@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import ScalarOp, ScalarType
 from pytensor.tensor.type import DenseTensorType
 
-from pmcheck import compat
+from pmcheck.compat import for_pytensor
 from pmcheck.graph.draws import Draws
 from pmcheck.graph.program import Program
 from pmcheck.graph.traverse import upstream
@@ -117,7 +117,7 @@ class Template:
             else:
                 node = variable.owner
                 parents = [new[parent] for parent in node.inputs]
-                if compat.builds_own_graph(node.op):
+                if for_pytensor.builds_own_graph(node.op):
                     outputs = node.op(*parents, return_list=True)
                 else:
                     outputs = node.op.make_node(*parents).outputs
@@ -214,7 +214,7 @@ def _as_argument(source: Variable, rows: NDArray) -> NDArray:
 def _settled_by_properties(thing: Any) -> bool:
     """Say whether something is an operation whose class and ``__props__`` say all that it does."""
     if hasattr(thing, "fgraph"):
-        return compat.builds_own_graph(thing)
+        return for_pytensor.builds_own_graph(thing)
     return isinstance(thing, ScalarOp) or (isinstance(thing, Op) and hasattr(thing, "__props__"))
 
 

@@ -267,3 +267,9 @@ def test_missing_counts_leave_the_likelihood_only():
 def test_errors(changes, options, message):
     with pytest.raises(PmcheckError, match=message):
         pmcheck.disease_model(dataclasses.replace(AREAS, **changes), **options)
+
+
+def test_a_map_with_no_cases_is_remarked_on():
+    empty = dataclasses.replace(AREAS, observed=np.zeros(11))
+    with pytest.warns(PmcheckWarning, match="Every count is zero"):
+        pmcheck.disease_model(empty, spatial="none")

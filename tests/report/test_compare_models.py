@@ -6,6 +6,7 @@ from scipy import stats
 
 import pmcheck
 from pmcheck import PmcheckError, PmcheckWarning, groups
+from pmcheck.report.advice import refit_call
 from tests.draws import as_idata, select
 
 pytestmark = pytest.mark.usefixtures("any_draws")
@@ -115,8 +116,8 @@ def test_a_jacobian_puts_one_model_written_two_ways_level():
 @pytest.mark.parametrize(
     ("attrs", "remedy"),
     [
-        ({}, r"refit_pvalues\(idata\) first\."),
-        ({"buffer": 2}, r"refit_pvalues\(idata, buffer=2\) first\."),
+        ({}, r"First call pmcheck.refit_pvalues\(idata, model=model\)\."),
+        ({"buffer": 2}, r"refit_pvalues\(idata, model=model, buffer=2\)\."),
         ({"held_out": "group"}, "with the same groups="),
         ({"restandardised": 1}, "with the same restandardise="),
     ],
@@ -129,6 +130,13 @@ def test_the_refit_that_is_advised_asks_the_same_question(stored, attrs, remedy)
 
     with pytest.warns(PmcheckWarning, match=remedy):
         pmcheck.loo(changed(stored, doubtful))
+
+
+def test_the_advice_names_the_model_where_idata_cannot_rebuild_it(stored):
+    group, areas = groups.get(stored, "pvalues_iis"), groups.get(stored, "areas")
+    assert refit_call(group, areas) == "pmcheck.refit_pvalues(idata)"
+    for record in (None, areas.assign_attrs(priors="custom"), areas.assign_attrs(extended="wall")):
+        assert refit_call(group, record) == "pmcheck.refit_pvalues(idata, model=model)"
 
 
 def test_a_forecast_is_refused_by_name(stored):

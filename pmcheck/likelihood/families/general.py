@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.draws import count_draws, evenly_spaced, take_draws
 from pmcheck.graph.program import Program
@@ -68,8 +68,8 @@ class General(Family):
         """Give log P(Y <= y), and log P(Y > y) where that may have digits of its own."""
         own = self.distribution
         try:
-            lower = own.program([compat.log_cdf(own.dist, own.value)])
-            survival = compat.log_survival(own.dist, own.value)
+            lower = own.program([for_pymc.log_cdf(own.dist, own.value)])
+            survival = for_pymc.log_survival(own.dist, own.value)
         except (NotImplementedError, TypeError):  # the latter where logcdf takes only a scalar
             return None, None
         if op_name(survival) == "Log1mexp":

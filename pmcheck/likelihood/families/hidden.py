@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph import Variable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.graph.traverse import upstream
 from pmcheck.likelihood.distribution import Distribution, Inputs
 from pmcheck.likelihood.families.binomial import Bernoulli, Binomial
@@ -156,7 +156,7 @@ class Censored(Ranged):
     @classmethod
     def match(cls, distribution: Distribution, dist: Variable) -> Self | None:
         """Give the family of ``dist``, if it censors common counts at fixed whole numbers."""
-        parts = compat.censored_parts(dist)
+        parts = for_pymc.censored_parts(dist)
         if parts is None or not distribution.stand_ins.isdisjoint(upstream(parts[1:])):
             return None
         family = cls.around(distribution, *parts)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from pytensor.graph import Constant, Variable
 from pytensor.tensor.elemwise import DimShuffle
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.likelihood.distribution import Distribution
 from pmcheck.likelihood.families.binomial import Bernoulli, Binomial
 from pmcheck.likelihood.families.counts import Counts
@@ -30,7 +30,7 @@ class ZeroInflated(Parametric):
     @classmethod
     def match(cls, distribution: Distribution, dist: Variable) -> Self | None:
         """Give the family of ``dist``, if it mixes a point mass at zero with common counts."""
-        parts = compat.point_mass_mixture(dist)
+        parts = for_pymc.point_mass_mixture(dist)
         if parts is None or not _is_zero(parts[1]):
             return None
         weights, _, counts = parts

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from pmcheck import compat
+from pmcheck.compat import for_bambi
 from pmcheck.errors import PmcheckError, warn
 from pmcheck.graph.model import graph_of
 from pmcheck.graph.program import Program
@@ -28,7 +28,7 @@ def pymc_model(model: Any) -> pm.Model:
         raise PmcheckError(
             "The Bambi model has not been built. Call its fit or build method first."
         )
-    return compat.bambi_backend(model)
+    return for_bambi.bambi_backend(model)
 
 
 def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
@@ -49,7 +49,7 @@ def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
         dims = ("chain", "draw", *(backend.named_vars_to_dims.get(name) or ()))
         posterior[name] = dims, values
 
-    for intercept, slopes, means in compat.bambi_centring(model):
+    for intercept, slopes, means in for_bambi.bambi_centring(model):
         if all(name in posterior for name in [intercept, *slopes]):
             level = draws_of(intercept)
             shape = (*level.shape[:2], -1, level[0, 0].size)  # the last axis is of the responses

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
-from pmcheck import compat
+from pmcheck.compat import for_pymc
 from pmcheck.errors import PmcheckError
 from pmcheck.graph.program import constant_value
 
@@ -33,8 +33,8 @@ def plain_model(model: pm.Model) -> pm.Model:
             if isinstance(variable, SharedVariable):
                 dims = model.named_vars_to_dims.get(variable.name)
                 copy = pm.Data(variable.name, variable.get_value(), dims=dims)
-                copies[variable] = compat.with_axes_of(variable, copy)
-        lowered = compat.without_named_axes(graph_replace(originals + data, copies, strict=False))
+                copies[variable] = for_pymc.with_axes_of(variable, copy)
+        lowered = for_pymc.without_named_axes(graph_replace(originals + data, copies, strict=False))
         for k, rv in enumerate(model.basic_RVs):
             lowered = _untransposed(lowered, k, rv.name)
         new = dict(zip(originals, lowered, strict=False))
@@ -79,7 +79,7 @@ def _plain_transform(transform: Any, variable: Variable, dist: Variable) -> Any:
     if transform is None or isinstance(variable.type, TensorType):
         return transform
     stock = pm.distributions.transforms
-    for candidate in (compat.default_transform(dist), stock.log, stock.logodds):
+    for candidate in (for_pymc.default_transform(dist), stock.log, stock.logodds):
         if candidate is not None and candidate.name == transform.name:
             return candidate
     raise PmcheckError(
