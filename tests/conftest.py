@@ -7,6 +7,15 @@ import pytest
 pytest.register_assert_rewrite("tests.draws")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    """With -n, give each file to one process, so that its tests still share their fits."""
+    from xdist.scheduler import LoadFileScheduling
+
+    config.option.loadscopereorder = False  # it would leave the files with few, long tests to last
+    return LoadFileScheduling(config, log)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets that do not ship with the package."""

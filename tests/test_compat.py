@@ -154,7 +154,10 @@ def test_an_op_with_an_inner_graph_of_its_own_making_is_recognised():
 
 def test_a_numba_function_can_be_taken_out_of_pytensor():
     x = pt.vector()
-    (doubled,) = for_pytensor.jitted(pytensor.function([x], [2 * x], mode="NUMBA"))(np.ones(1))
+    function = pytensor.function([x], [2 * x], mode="NUMBA")
+    inner = for_pytensor.jitted(function)
+    assert inner is not function.vm.jit_fn, changed("PyTensor's wrapper for its cache")
+    (doubled,) = numba.njit(lambda x: inner(x))(np.ones(1))
     assert doubled == 2, changed("PyTensor's Numba linker")
 
 

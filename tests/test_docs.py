@@ -10,10 +10,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pmcheck
+from pmcheck import groups
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+COMPILING = ("cdc-wonder", "predict-a-covariate", "step-by-step", "your-own-model")
 
 
 def blocks(page, language):
@@ -21,9 +24,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
 
-def run(page):
+def run(page, language="python"):
     namespace = {}
-    for block in blocks(page, "python"):
+    for block in blocks(page, language):
         exec(compile(block, page.name, "exec"), namespace)
     return namespace
 
@@ -32,8 +35,11 @@ def run(page):
 @pytest.mark.filterwarnings("default::pmcheck.errors.PmcheckWarning")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "pmcheck" in "".join(blocks(page, "python"))],
-    ids=lambda page: page.name,
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in COMPILING))
+        for page in PAGES
+        if "pmcheck" in "".join(blocks(page, "python"))
+    ],
 )
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -41,6 +47,22 @@ def test_page_runs(page, tmp_path, monkeypatch):
     namespace = run(page)
     plt.close("all")
     assert "pmcheck" in namespace
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(groups.legacy(), reason="six more compilations, which the notebooks share")
+@pytest.mark.filterwarnings("default::pmcheck.errors.PmcheckWarning")
+def test_the_readme_and_the_tutorial_come_to_their_conclusions(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plt.switch_backend("Agg")
+    readme, tutorial = run(PAGES[0], "py"), run(ROOT / "docs" / "tutorial.md", "py")
+    plt.close("all")
+    for idata in (readme["idata"], tutorial["idata"]):
+        first = pmcheck.summary(idata).sort_values("pvalue").iloc[0]
+        assert idata["model_comparison"].attrs["chosen"] == "bym2"
+        assert (first["name"], first["predicted"], first["robust"]) == ("Anson", 5, True)
+    assert tutorial["clusters"]["adjusted"].min() > 0.05
+    assert tutorial["again"].loc["Anson", "flag"] == ""
 
 
 def test_the_worked_example_gives_the_numbers_in_its_table():

@@ -38,6 +38,7 @@ def test_a_bad_fit_is_described_plainly(monkeypatch):
     assert len(caught) == 1 and "good" not in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_and_gives_the_same_draws(tmp_path):
     script = """
 import numba.core.event, numpy as np, pmcheck

@@ -49,5 +49,10 @@ def builds_own_graph(op: Any) -> bool:
 
 
 def jitted(function: Any) -> Any:
-    """Give the Numba function inside a PyTensor function that was compiled in mode NUMBA."""
-    return function.vm.jit_fn
+    """Give the Numba function inside a PyTensor function that was compiled in mode NUMBA.
+
+    PyTensor wraps it for its own cache. Numba optimises the whole of the code again for each
+    wrapper, so that one is taken off. What is left can be called only from compiled code.
+    """
+    wrapper = function.vm.jit_fn
+    return wrapper.py_func.__globals__.get("jitable_func", wrapper)

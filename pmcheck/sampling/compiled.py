@@ -28,17 +28,15 @@ _DOUBLES, _TABLE = types.CPointer(types.float64), types.CPointer(types.int64)
 _DENSITY = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, _TABLE)
 _RECORDER = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, _TABLE)
 
-# To nutpie, a positive result is a point to step back from.
+# To nutpie, a positive result is a point to step back from. It is all one function, because Numba
+# optimises the whole of the code again for each caller.
 _SOURCE = """
-@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def evaluate(position, table):
-{arrays}
-    return graph({arguments})
-
 def density(size, position_at, gradient_at, logp_at, table):
     position, gradient = carray(position_at, size), carray(gradient_at, size)
+{arrays}
+    arguments = ({arguments},)
     try:
-        results = evaluate(position, table)
+        results = graph(*arguments)
     except Exception:
         return 1
     logp_at[0] = results[0].item()
@@ -130,7 +128,6 @@ def _write_density(symbolic: Symbolic) -> Callable[..., int]:
         "copy_finite": numba.njit(_copy_finite),
         "graph": for_pytensor.jitted(function),
         "isfinite": np.isfinite,
-        "njit": numba.njit,
         "np": np,
         "pointer": _pointer,
     }

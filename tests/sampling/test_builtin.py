@@ -107,6 +107,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(model):
     assert (pmcheck.fit(model, random_seed=2, **SHORT)["posterior"]["s"].values != first).all()
 
 
+@pytest.mark.slow
 @short_fit
 def test_pymc_samples_the_model_too_and_lays_it_out_alike(model):
     ours = pmcheck.fit(model, random_seed=1, **SHORT)
