@@ -83,15 +83,22 @@ class Distribution:
         """Make a function for `run`, of graphs that are built on `dist` and `value`."""
         return Program(outputs, self._example, [*self._stand_ins, self.value])
 
-    def run(self, program: Program, inputs: Inputs, y: Any = None, **options: Any) -> list[NDArray]:
-        """Give each output as (draws or 1, observations), at the data or else at ``y``."""
+    def run(
+        self, program: Program, inputs: Inputs, y: Any = None, vectors: bool = False, **options: Any
+    ) -> list[NDArray]:
+        """Give each output as (draws or 1, observations), at the data or else at ``y``.
+
+        With ``vectors``, each observation has a vector, which stays as a last axis.
+        """
         given = dict(zip(self._stand_ins, inputs, strict=True))
         given[self.value] = self._example[self.value] if y is None else self._as_value(y)
         flat = []
         for result in program(given, **options):
+            rows, last = len(result), result.shape[-1:] if vectors else ()
+            shape = *self.shape, *last
             # A parameter may have fewer axes than the data, or axes of length one.
-            whole = np.broadcast_to(pad_axes(result, len(self.shape)), (len(result), *self.shape))
-            flat.append(whole.reshape(len(result), -1)[:, self._present])
+            whole = np.broadcast_to(pad_axes(result, len(shape)), (rows, *shape))
+            flat.append(whole.reshape(rows, -1, *last)[:, self._present])
         return flat
 
     def log_density(self, inputs: Inputs, y: NDArray | None = None) -> NDArray:

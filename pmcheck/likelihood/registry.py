@@ -1,13 +1,14 @@
 """The list of families."""
 
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
 from pmcheck.graph.draws import take_draws
 from pmcheck.likelihood.distribution import Distribution
 from pmcheck.likelihood.families.general import General
-from pmcheck.likelihood.family import Family, Parametric
+from pmcheck.likelihood.family import Family
 
 # Each is a file in families/, and a class in that file. The first that matches is taken.
 FAMILIES = [
@@ -21,12 +22,13 @@ FAMILIES = [
     "normal.Normal",
     "student.StudentT",
     "gamma.Gamma",
+    "categorical.Categorical",
 ]
 _TOLERANCE = 1e-4  # PyMC takes differences of large log factorials
 _LOG_UNDERFLOW = -25  # below it, PyMC may have rounded a probability to 0 or 1
 
 
-def _load(entry: str) -> type[Parametric]:
+def _load(entry: str) -> Any:
     file, name = entry.split(".")
     return getattr(import_module(f"pmcheck.likelihood.families.{file}"), name)
 
@@ -40,7 +42,7 @@ def family_of(distribution: Distribution) -> Family:
     return General(distribution)
 
 
-def _agrees_with_pymc(family: Parametric) -> bool:
+def _agrees_with_pymc(family: Family) -> bool:
     """Compare a family's log density with PyMC's, at the data and the first reference draw."""
     distribution = family.distribution
     inputs = distribution.inputs_at(take_draws(distribution.reference, slice(1)))
