@@ -139,8 +139,9 @@ def _draw_curves(ax: Axes, size: NDArray, ends: NDArray) -> None:
         return
     grid, curves = np.linspace(x.min(), x.max(), 60), []
     for at in grid:
-        # A kernel with long tails still has two points to go by beside a lone large unit.
-        weights = 1 / (1 + ((x - at) / (_BANDWIDTH * np.ptp(x))) ** 4)
+        # Where units are few, the window widens, or the curve would follow each one's own limits.
+        width = max(_BANDWIDTH * np.ptp(x), np.sort(np.abs(x - at))[:_FEWEST_SMOOTHED][-1])
+        weights = 1 / (1 + ((x - at) / width) ** 4)
         curves.append(np.polyfit(x - at, y, 1, w=weights)[1])
     lower, upper = np.maximum(curves, 0).T ** 2
     ax.plot(np.exp(grid), lower, color=ink(), ls="--", lw=0.8, label="Smoothed limits")

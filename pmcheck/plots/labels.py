@@ -28,7 +28,8 @@ _SIDES = np.round(1.3 * _DIRECTIONS)  # a leader meets the middle of a side, or 
 _LONGEST_AMONG_POINTS = 100  # the longer ones are for leaving a map
 
 # Each fault costs as much as a leader of this length.
-_COVERS_A_NAMED_POINT, _COVERS_LAND, _COVERS_DATA = 400, 900, 70
+_COVERS_A_NAMED_POINT, _COVERS_DATA = 400, 70
+_COVERS_LAND = 0.4  # for each square point of the label, so that a number does not cross the map
 _PASSES_A_NAMED_POINT, _CROSSES_A_LEADER, _CROSSES_DATA = 50, 160, 40
 _NOT_BESIDE = 8  # a label beside its mark leaves room for more than one above or below it
 
@@ -47,6 +48,7 @@ class _Places(NamedTuple):
     low: NDArray
     high: NDArray
     cost: NDArray  # before the other labels are placed
+    on_land: NDArray
 
 
 def _meets(start: NDArray, end: NDArray, low: NDArray, high: NDArray) -> NDArray:
@@ -121,7 +123,7 @@ def _arrange(options: list[_Places]) -> dict[int, int]:
     placed, _ = add(range(len(options)), {})
     for pair in combinations(list(placed), 2):
         leaders = [(options[k].mark, options[k].end[placed[k]]) for k in pair]
-        is_on_land = options[pair[1]].cost[placed[pair[1]]] >= _COVERS_LAND
+        is_on_land = options[pair[1]].on_land[placed[pair[1]]]
         if is_on_land or _crosses(*leaders[0], *leaders[1]):
             rest = {label: place for label, place in placed.items() if label not in pair}
             best, cost = min(add(pair, rest), add(pair[::-1], rest), key=lambda found: found[1])
@@ -182,6 +184,7 @@ class _Placer(Artist):
             rivals = marks[np.abs(marks - mark).max(axis=1) > _NEAR, None]
             along = mark + np.linspace(0.2, 1, 20)[:, None, None] * (end - mark)
             on_data = data.within(along - 1, along + 1) > 0
+            on_land = np.minimum(land.within(low, high) / 3, 1)  # less for an islet
             cost = (
                 gaps
                 + _NOT_BESIDE * np.abs(_DIRECTIONS[fits, 1])
@@ -189,9 +192,9 @@ class _Placer(Artist):
                 + _PASSES_A_NAMED_POINT * _meets(mark, end, rivals - _NEAR, rivals + _NEAR).any(0)
                 + _CROSSES_DATA * np.log10(1 + gaps * on_data.mean(axis=0))
                 + _COVERS_DATA * np.log10(1 + 9 * data.within(low - 1, high + 1))
-                + _COVERS_LAND * np.minimum(land.within(low, high) / 3, 1)  # less for an islet
+                + _COVERS_LAND * np.prod(2 * half) * on_land
             )
-            options.append(_Places(mark, end, low, high, cost))
+            options.append(_Places(mark, end, low, high, cost, on_land == 1))
         return options
 
     def _data(self) -> NDArray:
@@ -239,8 +242,8 @@ def label_points(
 ) -> None:
     """Name (n, 2) points, the first ones first.
 
-    Labels keep off the axes' lines and the points in ``avoid`` where that is easy. They go a long
-    way to keep off ``land``, which holds points that cover a map evenly.
+    Labels keep off the axes' lines and the points in ``avoid`` where that is easy. The larger they
+    are, the farther they go to keep off ``land``, which holds points that cover a map evenly.
     """
     halo = [withStroke(linewidth=2.2, foreground=ax.get_facecolor(), alpha=0.85)]
     texts = [

@@ -40,6 +40,17 @@ def test_labels_can_be_removed_zoomed_away_and_pickled():
     assert readable(ax) == []
 
 
+@pytest.mark.parametrize(("name", "leaves"), [("94", False), ("Kilmacolm and Quarriers", True)])
+def test_only_a_long_label_goes_far_to_leave_the_land(name, leaves):
+    _, ax = plt.subplots(figsize=(9, 9))
+    ax.set(xlim=(-2, 2), ylim=(-2, 2))
+    land = np.reshape(np.meshgrid(*[np.linspace(-1, 1, 100)] * 2), (2, -1)).T
+    label_points(ax, [(0, 0)], [name], land=land)
+    assert readable(ax) == [name]
+    corners = ax.transData.inverted().transform(ax.texts[0].get_window_extent().get_points())
+    assert (np.abs(corners.mean(axis=0)).max() > 1) == leaves
+
+
 @pytest.mark.parametrize("plot", ["map", "pvalues", "residuals", "khat"])
 def test_dollar_signs_stay_text(plot):
     name = r"$\nonsense$ & $5_^"
