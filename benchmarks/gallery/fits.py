@@ -60,12 +60,8 @@ def masked(name):
         for k, parameter in enumerate(case.parameters or rv.owner.op.dist_params(rv.owner)):
             parameter = pt.atleast_Nd(pt.as_tensor(parameter).astype("float64"), n=y.ndim)
             names.append(pm.Deterministic(f"parameter_{k}", parameter).name)
-    # nutpie splits the name of a dimension at its commas, as in Bambi's "bs(age, df=5)_dim".
-    for key, dims in list(model.named_vars_to_dims.items()):
-        for dim in dims:
-            if dim and "," in dim:
-                model.add_coord(dim.replace(",", ""), model.coords[dim])
-        model.named_vars_to_dims[key] = tuple(dim and dim.replace(",", "") for dim in dims)
+    # nutpie trips on some of Bambi's dimensions: one with a comma, or an ordinal's thresholds.
+    model.named_vars_to_dims.clear()
     compiled = nutpie.compile_pymc_model(model)
 
     def refit(unit):
