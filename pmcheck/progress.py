@@ -1,4 +1,4 @@
-"""A progress bar that appears only once the work has proved slow."""
+"""Progress bars that appear only once the work has proved slow."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,18 +26,40 @@ def bar(description: str, total: float, show: bool) -> Iterator[Callable[[float]
         redirect_stdout=False,
     )
     task = display.add_task("", total=total)
-    # A timer starts it, since the slow part may come before any work is reported.
-    timer = Timer(_PATIENCE, display.start)
-    if show:
-        timer.start()
 
     def advance(amount: float) -> None:
         if display.tasks[0].completed + amount / 2 > total:
             display.reset(task)
         display.advance(task, amount)
 
-    try:
+    with _shown_if_slow(display, show):
         yield advance
+
+
+@contextmanager
+def waiting(description: str, show: bool) -> Iterator[None]:
+    """Show the time spent on work whose length is unknown, such as a compilation."""
+    display = progress.Progress(
+        progress.TextColumn(description),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        console=Console(stderr=True),
+        redirect_stdout=False,
+    )
+    task = display.add_task("", total=None)
+    with _shown_if_slow(display, show):
+        yield
+        display.update(task, total=1, completed=1)
+
+
+@contextmanager
+def _shown_if_slow(display: progress.Progress, show: bool) -> Iterator[None]:
+    # A timer starts it, since the slow part may come before any work is reported.
+    timer = Timer(_PATIENCE, display.start)
+    if show:
+        timer.start()
+    try:
+        yield
     finally:
         timer.cancel()
         if show:

@@ -94,7 +94,9 @@ def run_units(
     with ExitStack() as stack:
         if executor is None:  # NUTS runs outside the GIL, so threads share one compilation
             stack.enter_context(threadpool_limits(1, "blas"))
-            engine, executor = job(), stack.enter_context(ThreadPoolExecutor(cores()))
+            with progress.waiting("Preparing the refits", progressbar):
+                engine = job()
+            executor = stack.enter_context(ThreadPoolExecutor(cores()))
             calls = [
                 (engine, unit, unit_seed(seed, unit), max(cores() // len(todo), 1), stop)
                 for unit in todo

@@ -75,10 +75,14 @@ def sample(model: pm.Model, settings: Settings, seed: Any, progressbar: bool) ->
     def start(seed: int) -> NDArray:
         return middle + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, len(middle))
 
-    nuts = density.compile()
+    source = source_of(model)
+    assert source is not None
+    with progress.waiting(f"Compiling {source.spatial}, for this run and later ones", progressbar):
+        nuts = density.compile()
     iterations = settings.chains * (settings.tune + settings.draws)
     began = time.perf_counter()
-    with quiet_backends(), progress.bar("Sampling", iterations, progressbar) as advance:
+    bar = progress.bar(f"Sampling {source.spatial}", iterations, progressbar)
+    with quiet_backends(), bar as advance:
         chains = nuts.run(density.switches, start, seed, settings, advance=advance)
     timing = {"sampling_time": time.perf_counter() - began, "tuning_steps": settings.tune}
 
