@@ -13,7 +13,7 @@ import pandas as pd
 import pymc as pm
 
 import pmcheck
-from pmcheck import groups, results
+from pmcheck import groups
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 warnings.filterwarnings("ignore", category=pmcheck.PmcheckWarning)  # the tables report these
@@ -88,7 +88,8 @@ def health(idata, model):
 
 def unreliable(idata, method="iis"):
     group = idata[f"pvalues_{method}"]
-    return int((results.has_data(group) & ~group["reliable"]).sum())
+    has_data = group["observed"].notnull() | group["pvalue"].notnull()  # as any release has them
+    return int((has_data & ~group["reliable"]).sum())
 
 
 def stock_bym2(areas):
