@@ -41,7 +41,7 @@ def test_a_buffer_equals_the_closed_form(name, graph, order):
 def test_plain_weights_leave_the_buffer_out_too():
     exact = Exact(STRUCTURES["AR"], draws=4000)
     options = {"model": exact.model, "methods": "nis", "buffer": 1, "progressbar": False}
-    with pytest.warns(pmcheck.PmcheckWarning, match=r"refit_pvalues\(idata, buffer=1\)"):
+    with pytest.warns(pmcheck.PmcheckWarning, match=r"\(idata, model=model, buffer=1\)"):
         group = pmcheck.compute_pvalues(as_idata(exact.draws), **options)["pvalues_nis"]
     answers = [
         normal_answer(exact, *pair)[0] for pair in zip(EYE > 0, EYE + CHAIN > 0, strict=True)
